@@ -1,0 +1,22 @@
+use fsxform_restore::extents::{Advance, ExtentMap};
+use fsxform_restore::units::{Bytes, DeviceOffset, TargetOffset};
+
+/// Where a run of a virtual device has its content.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backing {
+    Zero,
+    Device(DeviceOffset),
+}
+
+impl Advance for Backing {
+    fn advance(self, by: Bytes) -> Self {
+        match self {
+            Self::Zero => Self::Zero,
+            Self::Device(at) => Self::Device(at + by),
+        }
+    }
+}
+
+/// A filesystem that exists only as references into the real device.
+/// It does not care what the ranges left out hold.
+pub type Map = ExtentMap<TargetOffset, Backing>;

@@ -1,0 +1,3 @@
+mod tree;
+
+fn main() {}

@@ -1,0 +1,69 @@
+use super::EntryId;
+use fsxform_restore::extents::Extent;
+use fsxform_restore::units::{Bytes, DeviceOffset, FileOffset};
+use std::sync::Arc;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Inode {
+    pub body: Body,
+    /// The low twelve bits of the mode.
+    pub permissions: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub atime: Timestamp,
+    pub mtime: Timestamp,
+    /// Sorted by name. Inodes with the same list share it.
+    pub xattrs: Arc<[Xattr]>,
+    /// The `FS_*_FL` bits that people set with chattr, not those that describe a layout.
+    pub flags: u32,
+    pub project: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Body {
+    Directory { subvolume: bool },
+    File { size: Bytes, content: Content },
+    Symlink(Box<[u8]>),
+    CharDevice(libc::dev_t),
+    BlockDevice(libc::dev_t),
+    Fifo,
+    Socket,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Content {
+    /// A file of the source, by its entry in the source's names. Its runs are in file order;
+    /// what they leave out is a hole.
+    Source { entry: EntryId, runs: Box<[Run]> },
+    /// Made up for the target, like a posixovl control block.
+    Literal(Box<[u8]>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Run {
+    /// Starts on a sector and may reach past the end of the file.
+    pub range: Extent<FileOffset>,
+    pub storage: Storage,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Storage {
+    /// The bytes lie as they are on the device. Other files may use the same place.
+    Plain(DeviceOffset),
+    /// Reserved but never written: reads as zeros.
+    Preallocated,
+    /// Inline, compressed, packed or at an unknown place: only the driver can read it.
+    Opaque,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Timestamp {
+    pub seconds: i64,
+    pub nanoseconds: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Xattr {
+    pub name: Box<[u8]>,
+    pub value: Box<[u8]>,
+}
