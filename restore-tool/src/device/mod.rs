@@ -1,6 +1,18 @@
 //! The one way to a disk. The log, relocation and undo write through nothing else.
 
+mod buffer;
+mod claim;
+mod file;
+mod joined;
+#[cfg(test)]
+mod tests;
+
+pub use buffer::Buffer;
+pub use file::{Access, FileDevice};
+pub use joined::Joined;
+
 use crate::error::Result;
+use crate::extents::Extent;
 use crate::units::{Bytes, DeviceOffset};
 
 /// Reads may have any offset and length. Writes are whole sectors.
@@ -10,6 +22,11 @@ pub trait Device: Send + Sync {
     /// The logical sector size: the least that can be written.
     fn sector_size(&self) -> Bytes;
 
+    /// The size of the spare that lies at [`DeviceOffset::SPARE`], if there is one.
+    fn spare_size(&self) -> Option<Bytes> {
+        None
+    }
+
     /// Fills `buffer` from the device itself, past the page cache.
     fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result<()>;
 
@@ -18,9 +35,19 @@ pub trait Device: Send + Sync {
     /// Makes every earlier write durable.
     fn flush(&self) -> Result<()>;
 
+    fn write_zeroes(&self, range: Extent<DeviceOffset>) -> Result<()> {
+        write_plain_zeroes(self, range)
+    }
+
     fn read_vec(&self, at: DeviceOffset, len: Bytes) -> Result<Vec<u8>> {
         let mut buffer = vec![0; len.as_usize()];
         self.read(at, &mut buffer)?;
         Ok(buffer)
     }
+}
+
+fn write_plain_zeroes(device: &(impl Device + ?Sized), range: Extent<DeviceOffset>) -> Result<()> {
+    const MOST: Bytes = Bytes::mib(4);
+    let zeros = Buffer::zeroed(range.len.min(MOST));
+    range.chunks(MOST).try_for_each(|part| device.write(part.start, &zeros[..part.len.as_usize()]))
 }
