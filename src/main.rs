@@ -1,3 +1,5 @@
+mod interrupt;
+mod report;
 mod tree;
 
 fn main() {}
