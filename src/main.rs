@@ -1,5 +1,6 @@
 mod interrupt;
 mod report;
+mod sys;
 mod tree;
 
 fn main() {}

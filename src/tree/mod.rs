@@ -1,10 +1,16 @@
 //! A directory tree in memory: everything about it but the contents of its files.
 
+mod cursor;
+pub mod flag;
 mod inode;
 mod names;
+pub mod observe;
+mod scan;
 
+pub use cursor::{Cursor, open_in, visit};
 pub use inode::*;
 pub use names::*;
+pub use scan::scan;
 
 use std::sync::Arc;
 

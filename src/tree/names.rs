@@ -50,6 +50,10 @@ impl Names {
         id
     }
 
+    pub fn set_inode(&mut self, entry: EntryId, inode: InodeId) {
+        self.entries[entry.index()].inode = inode;
+    }
+
     /// The number of entries, the root included.
     pub fn len(&self) -> usize {
         self.entries.len()

@@ -1,0 +1,92 @@
+//! Reaching the entries of a mounted tree.
+
+use super::{EntryId, Names};
+use fsxform_restore::error::{Context, Result};
+use nix::fcntl::{OFlag, openat};
+use nix::sys::stat::Mode;
+use rayon::prelude::*;
+use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+/// Stands in one directory at a time and steps from there to the next. It holds one descriptor
+/// and builds no path, so depth is no limit.
+pub struct Cursor<'a> {
+    root: BorrowedFd<'a>,
+    /// `None` at the root.
+    here: Option<(EntryId, OwnedFd)>,
+}
+
+impl<'a> Cursor<'a> {
+    pub fn new(root: BorrowedFd<'a>) -> Self {
+        Self { root, here: None }
+    }
+
+    pub fn enter(&mut self, names: &Names, directory: EntryId) -> Result<BorrowedFd<'_>> {
+        let start = self.here.as_ref().map_or(EntryId::ROOT, |(entry, _)| *entry);
+        let (mut common, mut goal, mut climbs, mut descents) = (start, directory, 0, Vec::new());
+        // A directory's id is below those of everything inside it.
+        while common != goal {
+            if common > goal {
+                common = names.parent(common);
+                climbs += 1;
+            } else {
+                descents.push(goal);
+                goal = names.parent(goal);
+            }
+        }
+        if common == EntryId::ROOT {
+            self.here = None;
+        } else {
+            let above = names.ancestry(start).skip(1).take(climbs);
+            above.into_iter().try_for_each(|parent| self.step(names, b"..", parent))?;
+        }
+        descents.into_iter().rev().try_for_each(|down| self.step(names, names.name(down), down))?;
+        Ok(self.descriptor())
+    }
+
+    /// The directory that holds `entry`, and its name there. The root is `.` in itself.
+    pub fn parent<'n>(
+        &mut self,
+        names: &'n Names,
+        entry: EntryId,
+    ) -> Result<(BorrowedFd<'_>, &'n [u8])> {
+        let name = if entry == EntryId::ROOT { b"." } else { names.name(entry) };
+        Ok((self.enter(names, names.parent(entry))?, name))
+    }
+
+    /// Opens a regular file or a directory.
+    pub fn open(&mut self, names: &Names, entry: EntryId, flags: OFlag) -> Result<File> {
+        let (directory, name) = self.parent(names, entry)?;
+        open_in(directory, name, flags).with_context(|| format!("opening {}", names.display(entry)))
+    }
+
+    fn descriptor(&self) -> BorrowedFd<'_> {
+        self.here.as_ref().map_or(self.root, |(_, directory)| directory.as_fd())
+    }
+
+    fn step(&mut self, names: &Names, name: &[u8], to: EntryId) -> Result<()> {
+        let directory = open_in(self.descriptor(), name, OFlag::O_DIRECTORY)
+            .with_context(|| format!("opening {}", names.display(to)))?;
+        self.here = Some((to, directory.into()));
+        Ok(())
+    }
+}
+
+pub fn open_in(directory: BorrowedFd, name: &[u8], flags: OFlag) -> nix::Result<File> {
+    let flags = flags | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC;
+    openat(directory, name, flags, Mode::empty()).map(File::from)
+}
+
+/// Shares `items` out among the cores in short stretches, each with a cursor of its own.
+/// The results keep the items' order.
+pub fn visit<T: Sync, R: Send>(
+    root: BorrowedFd,
+    items: &[T],
+    work: impl Fn(&mut Cursor, &T) -> Result<R> + Sync,
+) -> Result<Vec<R>> {
+    let work = |cursor: &mut Cursor, item| {
+        crate::interrupt::check()?;
+        work(cursor, item)
+    };
+    items.par_iter().map_init(|| Cursor::new(root), work).collect()
+}
