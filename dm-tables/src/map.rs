@@ -1,8 +1,9 @@
 use fsxform_restore::extents::{Advance, ExtentMap};
 use fsxform_restore::units::{Bytes, DeviceOffset, TargetOffset};
+use serde::{Deserialize, Serialize};
 
 /// Where a run of a virtual device has its content.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Backing {
     Zero,
     Device(DeviceOffset),
