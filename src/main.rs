@@ -1,3 +1,5 @@
+mod filesystems;
+mod fit;
 mod interrupt;
 mod report;
 mod sys;

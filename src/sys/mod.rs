@@ -1,6 +1,10 @@
 //! Thin wrappers around system calls. All unsafe code is here.
 
+pub mod block_maps;
+pub mod btrfs;
+pub mod child;
 pub mod inode_flags;
+pub mod mount;
 pub mod remap;
 pub mod statx;
 pub mod subvolume;

@@ -20,6 +20,10 @@ pub type Locate<'a> = &'a (dyn Fn(BorrowedFd, Bytes) -> Result<Vec<Run>> + Sync)
 /// `FS_XFLAG_EXTSIZE`, `EXTSZINHERIT`, `NODEFRAG`, `FILESTREAM`, `COWEXTSIZE` and `NOSYMLINKS`.
 const XFS_HINTS: u32 = 0x800 | 0x1000 | 0x2000 | 0x4000 | 0x1_0000 | 0x400;
 
+/// XFS lists each ACL a second time, in its own format, and btrfs repeats its compression flags.
+const PRIVATE_XATTRS: [&CStr; 3] =
+    [c"trusted.SGI_ACL_FILE", c"trusted.SGI_ACL_DEFAULT", c"btrfs.compression"];
+
 /// The inode number of every btrfs subvolume's root.
 const SUBVOLUME_ROOT: u64 = 256;
 
@@ -114,8 +118,7 @@ fn xattrs(holder: &Holder) -> Result<Arc<[Xattr]>> {
     let names = list.split_inclusive(|&byte| byte == 0);
     let mut xattrs = Vec::new();
     for name in names.filter_map(|name| CStr::from_bytes_with_nul(name).ok()) {
-        // XFS lists each ACL a second time, in its own format.
-        if !matches!(name.to_bytes(), b"trusted.SGI_ACL_FILE" | b"trusted.SGI_ACL_DEFAULT") {
+        if !PRIVATE_XATTRS.contains(&name) {
             let value = holder
                 .get(name)
                 .with_context(|| format!("reading its xattr {}", escape(name.to_bytes())))?;

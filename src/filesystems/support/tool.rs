@@ -1,0 +1,168 @@
+//! Runs mkfs, fsck and their kin: without a shell, out of the terminal's reach, and never for
+//! longer than fsxform itself lives.
+
+use crate::interrupt;
+use crate::sys::child;
+use fsxform_restore::error::{Context, Error, Result};
+use fsxform_restore::text::escape;
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::unistd::{AccessFlags, access};
+use std::ffi::OsStr;
+use std::io::{PipeReader, Read};
+use std::os::fd::AsFd;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Command, ExitStatus, Stdio};
+
+/// Where administration tools live when `PATH` is an ordinary user's.
+const SYSTEM_FOLDERS: [&str; 3] = ["/usr/local/sbin", "/usr/sbin", "/sbin"];
+const KEPT_OUTPUT_BYTES: usize = 1 << 20;
+const QUOTED_LINES: usize = 12;
+const INTERRUPT_CHECK_MILLISECONDS: u8 = 100;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Program {
+    pub name: &'static str,
+    package: &'static str,
+}
+
+impl Program {
+    pub const fn new(name: &'static str, package: &'static str) -> Self {
+        Self { name, package }
+    }
+
+    /// What to install, if the program is not there.
+    pub fn missing(&self) -> Option<String> {
+        self.find().is_none().then(|| format!("{} (package {})", self.name, self.package))
+    }
+
+    pub fn command(self) -> Tool {
+        let mut command = Command::new(self.find().unwrap_or_else(|| self.name.into()));
+        // Messages must be in English to be understood here, and labels in UTF-8.
+        command.env("LC_ALL", "C.UTF-8").env_remove("LANGUAGE").stdin(Stdio::null());
+        command.process_group(0);
+        child::die_with_parent(&mut command);
+        Tool { program: self, command }
+    }
+
+    fn find(&self) -> Option<PathBuf> {
+        let path = std::env::var_os("PATH").unwrap_or_default();
+        std::env::split_paths(&path)
+            .chain(SYSTEM_FOLDERS.map(PathBuf::from))
+            .map(|folder| folder.join(self.name))
+            .find(|file| file.is_file() && access(file, AccessFlags::X_OK).is_ok())
+    }
+}
+
+pub struct Tool {
+    program: Program,
+    command: Command,
+}
+
+impl Tool {
+    pub fn arg(mut self, arg: impl AsRef<OsStr>) -> Self {
+        self.command.arg(arg);
+        self
+    }
+
+    pub fn args(mut self, args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
+        self.command.args(args);
+        self
+    }
+
+    /// Adds an option if there is a value for it that is not empty.
+    pub fn option(self, flag: &str, value: Option<impl AsRef<OsStr>>) -> Self {
+        match value.filter(|value| !value.as_ref().is_empty()) {
+            Some(value) => self.arg(flag).arg(value),
+            None => self,
+        }
+    }
+
+    pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
+        self.command.env(name, value);
+        self
+    }
+
+    /// Runs to the end, and returns the output if the tool succeeded.
+    pub fn run(self) -> Result<String> {
+        let output = self.output()?;
+        if output.status.success() { Ok(output.text) } else { Err(output.failure()) }
+    }
+
+    pub fn output(self) -> Result<Output> {
+        let Self { program, mut command } = self;
+        if let Some(missing) = program.missing() {
+            return Err(Error::refused(format!("{missing} is missing"), "Install it."));
+        }
+        tracing::debug!(?command, "running");
+        let (reader, writer) = std::io::pipe()?;
+        let spawned = command.stdout(writer.try_clone()?).stderr(writer).spawn();
+        drop(command);
+        let mut child = spawned.with_context(|| format!("starting {}", program.name))?;
+        let text = drain(reader);
+        if text.is_err() {
+            child.kill()?;
+        }
+        let status = child.wait()?;
+        Ok(Output { program, status, text: String::from_utf8_lossy(&text?).into_owned() })
+    }
+}
+
+fn drain(mut reader: PipeReader) -> Result<Vec<u8>> {
+    let (mut kept, mut buffer) = (Vec::new(), [0; 4096]);
+    loop {
+        interrupt::check()?;
+        let waiting = &mut [PollFd::new(reader.as_fd(), PollFlags::POLLIN)];
+        match poll(waiting, INTERRUPT_CHECK_MILLISECONDS) {
+            Ok(0) | Err(Errno::EINTR) => continue,
+            ready => ready?,
+        };
+        match reader.read(&mut buffer)? {
+            0 => return Ok(kept),
+            len => kept.extend_from_slice(&buffer[..len]),
+        }
+        if kept.len() > KEPT_OUTPUT_BYTES {
+            kept.drain(KEPT_OUTPUT_BYTES / 4..KEPT_OUTPUT_BYTES / 2);
+        }
+    }
+}
+
+pub struct Output {
+    program: Program,
+    pub status: ExitStatus,
+    /// Standard output and standard error, as they came. The middle of a flood is left out.
+    pub text: String,
+}
+
+impl Output {
+    pub fn failure(&self) -> Error {
+        Error::failed(format!("{} failed ({}):{}", self.program.name, self.status, self.quote()))
+    }
+
+    /// Takes the output as a checker's, and its exit status as the verdict.
+    pub fn verdict(&self, repair: &str) -> Result<()> {
+        match self.status.code() {
+            Some(0) => Ok(()),
+            Some(_) => Err(self.found_errors(repair)),
+            None => Err(self.failure()),
+        }
+    }
+
+    pub fn found_errors(&self, repair: &str) -> Error {
+        Error::refused(
+            format!("{} found errors in the filesystem:{}", self.program.name, self.quote()),
+            format!("Repair it with `{repair} DEVICE`, then try again."),
+        )
+    }
+
+    /// The first and last lines, which is where tools put their complaints.
+    fn quote(&self) -> String {
+        let mut lines: Vec<_> = self.text.lines().filter(|line| !line.trim().is_empty()).collect();
+        if lines.len() > QUOTED_LINES {
+            lines.splice(QUOTED_LINES / 2..lines.len() - QUOTED_LINES / 2, ["..."]);
+        }
+        let shown = |line: &str| escape(line.replace('\t', " ").as_bytes());
+        lines.iter().flat_map(|line| ["\n    ".into(), shown(line)]).collect()
+    }
+}

@@ -1,0 +1,27 @@
+//! The supported filesystems. To add one, write its file and list it here.
+
+mod btrfs;
+mod ext;
+mod xfs;
+
+use super::Filesystem;
+
+/// What every filesystem's file needs.
+mod prelude {
+    pub use crate::filesystems::support::fields::{self, Fields};
+    pub use crate::filesystems::support::fiemap::{self, Fiemap, Physical};
+    pub use crate::filesystems::support::options::Accepted;
+    pub use crate::filesystems::support::tool::{Program, Tool};
+    pub use crate::filesystems::support::trial::{self, Trial};
+    pub use crate::filesystems::support::{damaged, dirty, free_space};
+    pub use crate::filesystems::*;
+    pub use crate::tree::{Tree, flag};
+    pub use fsxform_restore::device::Device;
+    pub use fsxform_restore::error::{Context, Error, Result};
+    pub use fsxform_restore::extents::{Extent, ExtentSet};
+    pub use fsxform_restore::units::{Bytes, DeviceOffset};
+    pub use std::os::fd::BorrowedFd;
+    pub use std::path::Path;
+}
+
+pub const ALL: &[&dyn Filesystem] = &[&ext::EXT4, &ext::EXT3, &ext::EXT2, &xfs::Xfs, &btrfs::Btrfs];

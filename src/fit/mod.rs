@@ -1,0 +1,158 @@
+//! Decides, before any write, what the target can hold of a tree and what that takes.
+
+mod identity;
+mod inodes;
+mod names;
+mod source;
+mod space;
+
+pub use crate::filesystems::{Keeps, Loss, LossKind};
+pub use identity::UuidChoice;
+pub use source::{SourceTree, read_tree};
+
+use crate::filesystems::{DataPath, Filesystem, Format, Volume};
+use crate::tree::Tree;
+use fsxform_restore::error::{Error, Result};
+use fsxform_restore::units::Bytes;
+use std::ffi::OsString;
+
+/// What the user asked of the new filesystem.
+#[derive(Clone, Debug)]
+pub struct Request {
+    /// The whole device if not given.
+    pub size: Option<Bytes>,
+    pub uuid: UuidChoice,
+    /// The source's if not given.
+    pub label: Option<Vec<u8>>,
+    pub mkfs_options: Vec<OsString>,
+    pub accepted: Vec<LossKind>,
+    /// Whether FAT32 and exFAT get control blocks.
+    pub posixovl: bool,
+}
+
+impl Default for Request {
+    fn default() -> Self {
+        Self {
+            size: None,
+            uuid: UuidChoice::Keep,
+            label: None,
+            mkfs_options: Vec::new(),
+            accepted: Vec::new(),
+            posixovl: true,
+        }
+    }
+}
+
+impl Request {
+    /// Refuses what is wrong whatever the source holds, so that nobody waits for a survey to hear it.
+    pub fn check(
+        &self,
+        target: &dyn Filesystem,
+        device_size: Bytes,
+        sector: Bytes,
+    ) -> Result<Format> {
+        let profile = target.profile();
+        let size = self.size.unwrap_or(device_size);
+        if size > device_size {
+            return Err(Error::refused(
+                format!("--size asks for {size}, but the device has {device_size}"),
+                "Ask for less, or leave --size out to use the whole device.",
+            ));
+        }
+        if size < profile.least_size {
+            return Err(Error::refused(
+                format!("{} needs at least {}, not {size}", profile.name, profile.least_size),
+                "Give it more room, or choose another type.",
+            ));
+        }
+        Ok(Format {
+            size: size.align_down(Bytes::kib(4)),
+            sector,
+            uuid: identity::given_uuid(&self.uuid, profile)?,
+            label: identity::given_label(self.label.as_deref().unwrap_or_default(), profile)?,
+            options: profile.options.parse(&self.mkfs_options)?,
+        })
+    }
+}
+
+pub struct Fit {
+    /// Exactly what to create, and what the target must show afterwards.
+    pub tree: Tree,
+    pub losses: Vec<Loss>,
+    /// What no consent can cover.
+    pub blockers: Vec<Loss<String>>,
+    /// Choices made for the user that the user should hear of.
+    pub notes: Vec<String>,
+    pub format: Format,
+    /// The unit in which the target's files take space.
+    pub block: Bytes,
+    pub data_path: DataPath,
+    /// The target may keep smaller files inside its metadata.
+    pub packs_below: Bytes,
+    pub keeps: Keeps,
+    /// What mkfs and the tree write, file data aside, at most.
+    pub metadata: Bytes,
+    /// The part of the target's size that file data cannot use.
+    pub overhead: Bytes,
+    /// The part of `overhead` that the tree causes, and that a smaller target would have too.
+    pub tree_metadata: Bytes,
+    /// The least that mkfs accepts.
+    pub least_size: Bytes,
+}
+
+pub fn fit(
+    volume: &Volume,
+    target: &dyn Filesystem,
+    device_size: Bytes,
+    sector: Bytes,
+    request: &Request,
+    SourceTree { mut tree, mut findings }: SourceTree,
+) -> Result<Fit> {
+    let profile = target.profile();
+    let mut format = request.check(target, device_size, sector)?;
+    identity::inherit(&mut format, volume, request, profile, &mut findings);
+    if volume.quotas {
+        findings.lose(LossKind::Quotas, || "/".into());
+    }
+    let layout = target.design(&mut format, &space::needs(&tree))?;
+    names::check(&tree, &layout.limits, false, &mut findings);
+    inodes::conform(&mut tree, layout.keeps, &layout.limits, &mut findings);
+    let estimate = space::estimate(&tree, &layout, &mut findings);
+    let (losses, blockers) = findings.into_lists();
+    Ok(Fit {
+        tree,
+        losses,
+        blockers,
+        notes: layout.notes,
+        block: layout.block,
+        data_path: layout.data_path,
+        packs_below: layout.costs.packs_below,
+        keeps: layout.keeps,
+        metadata: layout.mkfs_writes + estimate.written,
+        overhead: format.size.saturating_sub(layout.capacity) + estimate.space,
+        tree_metadata: estimate.space,
+        least_size: profile.least_size,
+        format,
+    })
+}
+
+/// The refusal, if there is a blocker or a loss that was not accepted.
+pub fn verdict(losses: &[Loss], blockers: &[Loss<String>], accepted: &[LossKind]) -> Result<()> {
+    let unaccepted: Vec<_> = losses.iter().filter(|loss| !accepted.contains(&loss.kind)).collect();
+    let (mut cause, mut remedies) = (String::from("the target cannot hold everything"), Vec::new());
+    for blocker in blockers {
+        cause += &format!("\n  {} ({}):{}", blocker.kind, blocker.count, blocker.paths());
+    }
+    for loss in &unaccepted {
+        cause +=
+            &format!("\n  {} ({}): {}{}", loss.kind, loss.count, loss.kind.meaning(), loss.paths());
+    }
+    if !blockers.is_empty() {
+        remedies.push("Rename, move or remove those files, or choose another type.".into());
+    }
+    if !unaccepted.is_empty() {
+        let kinds: Vec<_> = losses.iter().map(|loss| loss.kind.to_string()).collect();
+        remedies.push(format!("To agree to the losses, add --accept-loss {}", kinds.join(",")));
+    }
+    if remedies.is_empty() { Ok(()) } else { Err(Error::refused(cause, remedies.join("\n"))) }
+}

@@ -1,0 +1,52 @@
+//! From the tree that a driver shows to the tree that its owner means.
+
+use crate::filesystems::{Filesystem, Findings, Mount};
+use crate::tree::{Body, Content, EntryId, InodeId, Names, Tree};
+use fsxform_restore::device::Device;
+use fsxform_restore::error::Result;
+use std::sync::Arc;
+
+pub struct SourceTree {
+    pub tree: Tree,
+    /// What is lost or in the way whatever the target is.
+    pub findings: Findings,
+}
+
+pub fn read_tree(
+    source: &dyn Filesystem,
+    device: &dyn Device,
+    mount: &Mount,
+    mut tree: Tree,
+) -> Result<SourceTree> {
+    let mut findings = Findings::default();
+    source.refine(device, mount, &mut tree, &mut findings)?;
+    drop_empty_lost_and_found(&mut tree);
+    Ok(SourceTree { tree, findings })
+}
+
+/// It belongs to the old filesystem's fsck, and the new one makes its own if it wants one.
+fn drop_empty_lost_and_found(tree: &mut Tree) {
+    let old = &tree.names;
+    let mut in_root = old.ids().skip(1).take_while(|&id| old.parent(id) == EntryId::ROOT);
+    let Some(gone) = in_root.find(|&id| old.name(id) == b"lost+found") else { return };
+    let is_directory = tree.inode(gone).body == Body::Directory { subvolume: false };
+    if !is_directory || old.ids().any(|id| old.parent(id) == gone) {
+        return;
+    }
+    let gone_inode = old.inode(gone);
+    let renumber = |id: InodeId| InodeId(id.0 - u32::from(id > gone_inode));
+    let mut names = Names::new(renumber(old.inode(EntryId::ROOT)));
+    let mut moved = vec![EntryId::ROOT; old.len()];
+    for id in old.ids().skip(1).filter(|&id| id != gone) {
+        let parent = moved[old.parent(id).index()];
+        moved[id.index()] = names.push(parent, old.name(id), renumber(old.inode(id)));
+    }
+    tree.inodes.remove(gone_inode.index());
+    for inode in &mut tree.inodes {
+        if let Body::File { content: Content::Source { entry, .. }, .. } = &mut inode.body {
+            *entry = moved[entry.index()];
+        }
+    }
+    tree.names = Arc::new(names);
+    tree.source_names = Arc::clone(&tree.names);
+}

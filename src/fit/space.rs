@@ -1,0 +1,104 @@
+//! What a tree asks of a filesystem, and how much room its metadata takes there.
+
+use crate::filesystems::{Costs, Findings, Layout, Needs, xattr_bytes};
+use crate::tree::{Body, Content, Inode, Tree};
+use fsxform_restore::units::Bytes;
+
+/// No filesystem here keeps much more than this in one extent, or much less in a long file.
+const TYPICAL_EXTENT: Bytes = Bytes::mib(64);
+
+pub fn needs(tree: &Tree) -> Needs {
+    let names = &tree.names;
+    let entry_bytes = |&entry: &_| 8 + names.name(entry).len() as u64;
+    let directories = names.families().map(|(_, children)| children.iter().map(entry_bytes).sum());
+    let mut needs = Needs {
+        inodes: tree.inodes.len() as u64,
+        directory_bytes: directories.max().unwrap_or(0),
+        ..Needs::default()
+    };
+    for inode in &tree.inodes {
+        needs.data += data(inode).0;
+        needs.projects |= inode.project != 0;
+        needs.casefold |= inode.flags & crate::tree::flag::CASEFOLD != 0;
+        needs.latest = needs.latest.max(inode.atime.seconds).max(inode.mtime.seconds);
+        needs.xattr_bytes = needs.xattr_bytes.max(xattrs(inode));
+    }
+    needs
+}
+
+pub struct Estimate {
+    /// Taken from the capacity.
+    pub space: Bytes,
+    /// Written while staging.
+    pub written: Bytes,
+}
+
+/// Also notes what there are too many of.
+pub fn estimate(tree: &Tree, layout: &Layout, findings: &mut Findings) -> Estimate {
+    let (costs, limits, names) = (&layout.costs, &layout.limits, &tree.names);
+    let count = tree.inodes.len() as u64;
+    if count > limits.inodes {
+        let cause = format!("more files than the {} inodes that mkfs would make", limits.inodes);
+        findings.block(&cause, || "/".into());
+    }
+    let mut bytes: u64 = tree.inodes.iter().map(|inode| beyond_inode(inode, costs)).sum();
+    for (directory, children) in names.families() {
+        let entries =
+            children.iter().map(|&child| (costs.entry)(names.name(child).len() as u64)).sum();
+        bytes += outside(entries, costs.inline_directory, costs)
+            - outside(1, costs.inline_directory, costs);
+        if Bytes(entries) > limits.directory {
+            findings.block("directories with too many names", || names.display(directory));
+        }
+        let is_directory = |&&child: &&_| matches!(tree.inode(child).body, Body::Directory { .. });
+        if children.iter().filter(is_directory).count() as u64 > limits.subdirectories {
+            let cause =
+                format!("directories with more than {} subdirectories", limits.subdirectories);
+            findings.block(&cause, || names.display(directory));
+        }
+    }
+    let percent = |bytes: u64, percent: u64| Bytes(bytes * percent / 100);
+    let with_inodes = bytes + count * costs.inode;
+    Estimate {
+        space: percent(if costs.inode_tables { bytes } else { with_inodes }, costs.space_percent),
+        written: percent(with_inodes, costs.written_percent),
+    }
+}
+
+/// What an inode needs besides itself, taking a directory to be empty.
+fn beyond_inode(inode: &Inode, costs: &Costs) -> u64 {
+    let (data, extents) = data(inode);
+    let body = match &inode.body {
+        Body::Directory { .. } => outside(1, costs.inline_directory, costs),
+        Body::Symlink(target) => outside(target.len() as u64, costs.inline_symlink, costs),
+        _ => {
+            let extents =
+                outside(extents * costs.extent, costs.inline_extents * costs.extent, costs);
+            let by_size = data.0 / 1024 * costs.per_mib / 1024;
+            extents + outside(by_size, costs.inline_per_mib, costs)
+        }
+    };
+    let large_values = inode.xattrs.iter().filter(|xattr| xattr.value.len() > 2048).count() as u64;
+    body + outside(xattrs(inode) as u64, costs.inline_xattrs, costs)
+        + large_values * costs.metadata_block
+}
+
+/// The room for something that fits in the inode if it is at most `inline` long.
+fn outside(bytes: u64, inline: u64, costs: &Costs) -> u64 {
+    if bytes <= inline { 0 } else { bytes.next_multiple_of(costs.metadata_block) }
+}
+
+/// A file's data, and the number of extents that it is likely to get.
+fn data(inode: &Inode) -> (Bytes, u64) {
+    match &inode.body {
+        Body::File { content: Content::Source { runs, .. }, .. } => {
+            let bytes: Bytes = runs.iter().map(|run| run.range.len.align_up(Bytes::kib(4))).sum();
+            (bytes, runs.len() as u64 + bytes.0 / TYPICAL_EXTENT.0)
+        }
+        _ => (Bytes::ZERO, 0),
+    }
+}
+
+fn xattrs(inode: &Inode) -> usize {
+    inode.xattrs.iter().map(|xattr| xattr_bytes(&xattr.name, &xattr.value)).sum()
+}
