@@ -4,7 +4,7 @@ use crate::extents::Extent;
 use crate::text::escape_path;
 use crate::units::{Bytes, DeviceOffset};
 use nix::errno::Errno;
-use nix::fcntl::{FallocateFlags, fallocate};
+use nix::fcntl::{FallocateFlags, FcntlArg, fallocate, fcntl};
 use std::fs::{self, File};
 use std::io::{self, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
@@ -45,26 +45,37 @@ impl FileDevice {
                 "Name the device itself; `lsblk -f` lists them.",
             ));
         }
-        let open = |flags| {
-            File::options().read(true).write(access == Access::Write).custom_flags(flags).open(path)
-        };
         let mut exclusive = None;
-        let file = open(0).map_err(|cause| cannot_open(path, cause))?;
+        let file = File::options().read(true).write(access == Access::Write).open(path);
+        let file = file.map_err(|cause| cannot_open(path, cause))?;
         if access != Access::Inspect {
             claim::lock(&file, path)?;
             claim::require_no_loop(path, &metadata)?;
             exclusive = is_block_device.then(|| claim::open_exclusively(path)).transpose()?;
         }
+        Ok(Self { exclusive: Mutex::new(exclusive), ..Self::adopt(file, path)? })
+    }
+
+    /// Takes over a descriptor that is open already, with whatever lock it shares.
+    pub fn adopt(file: File, path: &Path) -> Result<Self> {
         let measure = || format!("cannot measure {}", escape_path(path));
+        let is_block_device = file.metadata().with_context(measure)?.file_type().is_block_device();
+        let writable = fcntl(&file, FcntlArg::F_GETFL)? & libc::O_ACCMODE == libc::O_RDWR;
+        let again = format!("/proc/self/fd/{}", file.as_raw_fd());
+        let open = |path: &Path| {
+            File::options().read(true).write(writable).custom_flags(libc::O_DIRECT).open(path)
+        };
+        // A rescue system may have no /proc.
+        let direct = open(again.as_ref()).or_else(|_| open(path));
         let sector_size =
             if is_block_device { sector_size(&file).with_context(measure)? } else { Bytes::SECTOR };
         let size = Bytes((&file).seek(SeekFrom::End(0)).with_context(measure)?);
         (&file).rewind().with_context(measure)?;
         Ok(Self {
             path: path.to_owned(),
-            direct: open(libc::O_DIRECT).ok().and_then(|file| with_alignment(file, sector_size)),
+            direct: direct.ok().and_then(|file| with_alignment(file, sector_size)),
             file,
-            exclusive: Mutex::new(exclusive),
+            exclusive: Mutex::new(None),
             is_block_device,
             size: size.align_down(sector_size),
             sector_size,
