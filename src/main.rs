@@ -1,3 +1,4 @@
+mod engine;
 mod filesystems;
 mod fit;
 mod interrupt;
@@ -5,4 +6,6 @@ mod report;
 mod sys;
 mod tree;
 
-fn main() {}
+fn main() {
+    engine::serve_if_asked();
+}

@@ -1,0 +1,69 @@
+//! The real device and its spare, claimed.
+
+use super::dm::{self, DmMapper};
+use dm_tables::kernel::Kernel;
+use fsxform_restore::device::{Access, Device, FileDevice, Joined};
+use fsxform_restore::error::{Context, Result};
+use fsxform_restore::text::escape_path;
+use nix::sys::stat::{major, minor};
+use std::fs;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+
+/// The claim lasts until the last clone, and the last engine started on it, is dropped.
+#[derive(Clone)]
+pub struct Disk {
+    /// Once the dm engine has started, a table of its own holds the kernel's claim.
+    dm: Arc<Mutex<Option<Arc<DmMapper>>>>,
+    pub(super) main: Arc<FileDevice>,
+    pub(super) spare: Option<Arc<FileDevice>>,
+    pub(super) access: Access,
+    joined: Arc<dyn Device>,
+}
+
+impl Disk {
+    pub fn open(path: &Path, spare: Option<&Path>, access: Access) -> Result<Self> {
+        let main = Arc::new(FileDevice::open(path, access)?);
+        let spare = spare.map(|path| FileDevice::open(path, access).map(Arc::new)).transpose()?;
+        if access != Access::Inspect {
+            // With the claim in hand, no live run can own them.
+            dm::clear_leftovers(&Self::identity(path)?);
+        }
+        let joined = Arc::new(Joined::new(main.clone(), spare.clone().map(|spare| spare as _)));
+        Ok(Self { dm: Arc::default(), main, spare, access, joined })
+    }
+
+    /// A word that is the same for every path to one device or image, until the next boot.
+    pub fn identity(path: &Path) -> Result<String> {
+        let found =
+            fs::metadata(path).with_context(|| format!("cannot open {}", escape_path(path)))?;
+        let numbers = |device| format!("{}.{}", major(device), minor(device));
+        Ok(if found.file_type().is_block_device() {
+            numbers(found.rdev())
+        } else {
+            format!("{}.{}", numbers(found.dev()), found.ino())
+        })
+    }
+
+    /// The device joined with its spare.
+    pub fn device(&self) -> Arc<dyn Device> {
+        self.joined.clone()
+    }
+
+    pub fn path(&self) -> &Path {
+        self.main.path()
+    }
+
+    pub fn spare(&self) -> Option<Arc<dyn Device>> {
+        self.spare.clone().map(|spare| spare as _)
+    }
+
+    pub(super) fn under_dm(&self, kernel: Kernel) -> Result<Arc<DmMapper>> {
+        let mut started = self.dm.lock().expect("no holder panics");
+        if let Some(mapper) = &*started {
+            return Ok(mapper.clone());
+        }
+        Ok(started.insert(Arc::new(DmMapper::start(kernel, self)?)).clone())
+    }
+}

@@ -1,0 +1,66 @@
+//! The client's half of a served device: the mount and the loop device.
+//!
+//! The server must hold neither. Closing them waits on FUSE, which would keep a dying server from
+//! dying.
+
+use super::Export;
+use crate::engine::loop_device;
+use crate::engine::mapper::Exposed;
+use crate::sys::mount::FsContext;
+use dm_tables::Mode;
+use fsxform_restore::error::{Context, Error, Result};
+use nix::fcntl::{OFlag, openat};
+use nix::sys::stat::{self, fstat, major, minor};
+use std::fs::{self, File};
+use std::os::fd::{AsRawFd, OwnedFd};
+
+/// A view is read mostly in order, and each request that reaches the server is slow.
+const READ_AHEAD_KIB: &str = "2048";
+
+/// Makes a block device whose requests go to whoever `serve` hands the FUSE connection to.
+pub fn export(
+    role: &str,
+    export: Export,
+    serve: impl FnOnce(File) -> Result<()>,
+) -> Result<Exposed> {
+    let (connection, root) = mount().map_err(|cause| {
+        let cause = format!("cannot mount FUSE: {cause}");
+        Error::refused(cause, "Run as root, on a kernel with FUSE or device-mapper.")
+    })?;
+    serve(connection)?;
+
+    let name = format!("fsxform-{}-{role}", std::process::id());
+    let path = openat(&root, &*name, OFlag::O_PATH | OFlag::O_CLOEXEC, stat::Mode::empty())
+        .context("the block server does not answer")?;
+    let flags = match export.mode {
+        Mode::Writable => libc::O_DIRECT,
+        Mode::ReadOnly => {
+            widen_read_ahead(&path)?;
+            0
+        }
+    };
+    let file = loop_device::reopen(&path, export.mode, flags).context("cannot open a FUSE file")?;
+    loop_device::bind(&file, export.size, export.sector_size)
+}
+
+fn mount() -> Result<(File, OwnedFd)> {
+    let connection = File::options().read(true).write(true).open("/dev/fuse")?;
+    let (context, number) = (FsContext::open("fuse")?, connection.as_raw_fd().to_string());
+    for (key, value) in
+        [("fd", &*number), ("rootmode", "40700"), ("user_id", "0"), ("group_id", "0")]
+    {
+        context.set(key, Some(value.as_ref()))?;
+    }
+    context.set("allow_other", None)?;
+    Ok((connection, context.mount()?))
+}
+
+/// Where /sys is read-only, views are merely slower.
+fn widen_read_ahead(file: &OwnedFd) -> Result<()> {
+    let device = fstat(file)?.st_dev;
+    let setting = format!("/sys/class/bdi/{}:{}/read_ahead_kb", major(device), minor(device));
+    if let Err(cause) = fs::write(&setting, READ_AHEAD_KIB) {
+        tracing::debug!("cannot write {setting}: {cause}");
+    }
+    Ok(())
+}

@@ -1,0 +1,75 @@
+//! Loop devices that vanish with their last user.
+
+use fsxform_restore::units::Bytes;
+use loopdev::{LoopControl, LoopDevice};
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::path::PathBuf;
+
+const READ_ONLY: u32 = 1;
+const AUTOCLEAR: u32 = 4;
+const DIRECT_IO: u32 = 16;
+/// Others race us for each free device.
+const ATTEMPTS: u32 = 1000;
+
+/// `struct loop_config` of `<linux/loop.h>`, with its `loop_info64` spelled out.
+#[repr(C)]
+struct Config {
+    backing: u32,
+    block_size: u32,
+    device_inode_and_rdevice: [u64; 3],
+    offset: u64,
+    size_limit: u64,
+    number_and_encryption: [u32; 3],
+    flags: u32,
+    names_and_key: [u8; 176],
+    reserved: [u64; 8],
+}
+
+nix::ioctl_write_ptr_bad!(configure, 0x4c0a, Config);
+
+/// Binds a free loop device to `backing`, and returns it open. It is writable and direct if
+/// `backing` was opened so. `before` sees the device before the kernel announces it.
+///
+/// `loopdev` binds first and sets autoclear in a second call; a kill between the two would leave
+/// the device behind. `LOOP_CONFIGURE` does both at once.
+pub fn bind(
+    backing: &File,
+    size: Bytes,
+    sector_size: Bytes,
+    before: impl Fn(&File),
+) -> io::Result<(File, PathBuf)> {
+    let opened = OFlag::from_bits_truncate(fcntl(backing, FcntlArg::F_GETFL)?);
+    let writable = opened.contains(OFlag::O_RDWR);
+    let direct = if opened.contains(OFlag::O_DIRECT) { DIRECT_IO } else { 0 };
+    let config = Config {
+        backing: backing.as_raw_fd().unsigned_abs(),
+        block_size: sector_size.0.try_into().map_err(|_| Errno::EINVAL)?,
+        device_inode_and_rdevice: [0; _],
+        offset: 0,
+        size_limit: size.0,
+        number_and_encryption: [0; _],
+        flags: AUTOCLEAR | direct | if writable { 0 } else { READ_ONLY },
+        names_and_key: [0; _],
+        reserved: [0; _],
+    };
+    let control = LoopControl::open()?;
+    let attempt = || -> io::Result<_> {
+        let path = LoopDevice::path(&control.next_free()?).ok_or(Errno::ENOENT)?;
+        let device = File::options().read(true).write(writable).open(&path)?;
+        before(&device);
+        // SAFETY: `config` has the kernel's layout, and both descriptors are open.
+        unsafe { configure(device.as_raw_fd(), &config) }?;
+        Ok((device, path))
+    };
+    for _ in 1..ATTEMPTS {
+        match attempt() {
+            Err(lost) if matches!(lost.raw_os_error(), Some(libc::EBUSY | libc::ENXIO)) => {}
+            outcome => return outcome,
+        }
+    }
+    attempt()
+}
