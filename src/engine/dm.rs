@@ -28,7 +28,8 @@ pub fn connect() -> Result<Kernel> {
     with_targets().or_else(|_| {
         let mut modprobe = Command::new("modprobe");
         modprobe.args(["-qa", "dm-mod", "dm-zero", "dm-snapshot"]).stderr(Stdio::null());
-        tracing::debug!("modprobe: {:?}", modprobe.status());
+        let outcome = modprobe.status();
+        tracing::debug!("modprobe: {outcome:?}");
         with_targets()
     })
 }
@@ -47,11 +48,8 @@ pub fn name_prefix(identity: &str) -> String {
 pub fn clear_leftovers(identity: &str) {
     let Some(kernel) = connect_if_loaded() else { return };
     for leftover in kernel.find(&name_prefix(identity)).unwrap_or_default() {
-        tracing::debug!(
-            "removing {}: {:?}",
-            leftover.name,
-            kernel.remove_when_closed(&leftover.name)
-        );
+        let outcome = kernel.remove_when_closed(&leftover.name);
+        tracing::debug!("removing {}: {outcome:?}", leftover.name);
     }
 }
 
