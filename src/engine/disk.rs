@@ -1,15 +1,19 @@
 //! The real device and its spare, claimed.
 
 use super::dm::{self, DmMapper};
+use super::helper::Channel;
 use dm_tables::kernel::Kernel;
 use fsxform_restore::device::{Access, Device, FileDevice, Joined};
 use fsxform_restore::error::{Context, Result};
 use fsxform_restore::text::escape_path;
 use nix::sys::stat::{major, minor};
+use std::ffi::OsString;
 use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
+
+type Spare = Option<Arc<dyn Device>>;
 
 /// The claim lasts until the last clone, and the last engine started on it, is dropped.
 #[derive(Clone)]
@@ -55,8 +59,30 @@ impl Disk {
         self.main.path()
     }
 
-    pub fn spare(&self) -> Option<Arc<dyn Device>> {
+    pub fn spare(&self) -> Spare {
         self.spare.clone().map(|spare| spare as _)
+    }
+
+    /// Shares the device and its spare with a helper. The descriptors carry this process's locks,
+    /// so nobody else gets either device until the helper too is gone.
+    pub fn lend(&self, helper: &Channel) -> Result<()> {
+        let devices = || [&self.main].into_iter().chain(&self.spare);
+        helper.send(&devices().map(|device| device.path().as_os_str()).collect::<Vec<_>>())?;
+        devices().try_for_each(|device| helper.send_descriptor(device.file()))?;
+        helper.receive_outcome()
+    }
+
+    /// The helper's side of [`Self::lend`]: the joined device, and the spare on its own.
+    pub fn borrow(parent: &Channel) -> Result<(Arc<dyn Device>, Spare)> {
+        let adopt = |path: OsString| -> Result<Arc<dyn Device>> {
+            Ok(Arc::new(FileDevice::adopt(parent.receive_descriptor()?.into(), path.as_ref())?))
+        };
+        let paths: Vec<OsString> = parent.receive()?;
+        let devices: Result<Vec<_>> = paths.into_iter().map(adopt).collect();
+        parent.send_outcome(devices.as_ref().map(drop).map_err(Clone::clone))?;
+        let devices = devices?;
+        let spare = devices.get(1).cloned();
+        Ok((Arc::new(Joined::new(devices[0].clone(), spare.clone())), spare))
     }
 
     pub(super) fn under_dm(&self, kernel: Kernel) -> Result<Arc<DmMapper>> {

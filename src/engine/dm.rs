@@ -98,11 +98,10 @@ impl DmMapper {
     }
 
     /// Makes a device that stays until it is removed by its name, which ends in `role`.
-    pub fn create_lasting(&self, role: &str, table: &Table, mode: Mode) -> Result<DeviceNumber> {
+    pub fn create_lasting(&self, role: &str, table: &Table, mode: Mode) -> Result<()> {
         let mut mapping = self.kernel.create(&format!("{}{role}", self.prefix), table, mode)?;
         mapper::show(role, mapping.number(), table);
-        mapping.keep()?;
-        Ok(mapping.number())
+        mapping.keep()
     }
 
     fn mapping(&self, role: &str, table: &Table, mode: Mode) -> Result<Mapping> {

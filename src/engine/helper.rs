@@ -3,7 +3,7 @@
 //! A process that serves FUSE and also waits on a filesystem above it can never be killed, so
 //! serving needs a process of its own.
 
-use crate::sys::socket;
+use crate::sys::{self, socket};
 use fsxform_restore::error::{Context, Error, Kind, Result};
 use fsxform_restore::units::DeviceOffset;
 use nix::fcntl::{FcntlArg, fcntl};
@@ -58,6 +58,13 @@ impl Channel {
         self.send(request).context("the block server has stopped")?;
         self.receive_outcome()
     }
+
+    /// Sends `descriptor` after the request, and closes it here.
+    pub fn call_with(&self, request: &impl Serialize, descriptor: impl AsFd) -> Result<()> {
+        let sent = self.send(request).and_then(|()| self.send_descriptor(descriptor));
+        sent.context("the block server has stopped")?;
+        self.receive_outcome()
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -100,6 +107,7 @@ pub fn run_if_asked(name: &str, main: impl FnOnce(Channel) -> Result<()>) {
     if std::env::args_os().nth(1).is_none_or(|first| first != name) {
         return;
     }
+    sys::server::close_inherited();
     // A thread that died would leave requests unanswered for ever.
     std::panic::set_hook(Box::new(|_| process::exit(1)));
     let run = || {

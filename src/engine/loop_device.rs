@@ -1,38 +1,64 @@
 //! Turning a file into a block device.
 
 use super::mapper::Exposed;
-use crate::sys;
+use super::soon;
+use crate::sys::{self, loop_device::Settings};
 use dm_tables::Mode;
 use fsxform_restore::device::{Device, FileDevice};
-use fsxform_restore::error::{Context, Error, Result};
+use fsxform_restore::error::{Error, Result};
 use fsxform_restore::units::Bytes;
-use std::fs::File;
-use std::io;
-use std::os::fd::{AsFd, AsRawFd};
-use std::os::unix::fs::OpenOptionsExt;
+use nix::fcntl::{FallocateFlags, fallocate};
+use std::fs::{self, File};
+use std::path::Path;
 
-/// Opens anew what `descriptor` refers to, sharing neither its flags nor its locks.
-pub fn reopen(descriptor: impl AsFd, mode: Mode, flags: i32) -> io::Result<File> {
-    let path = format!("/proc/self/fd/{}", descriptor.as_fd().as_raw_fd());
-    File::options().read(true).write(mode == Mode::Writable).custom_flags(flags).open(path)
-}
-
-/// A loop device over the real device or image, past its page cache where that is possible.
+/// A loop device over the real device or image. It shares our lock, and so keeps others out for
+/// as long as it exists.
 pub fn over_device(device: &FileDevice, mode: Mode, sector_size: Bytes) -> Result<Exposed> {
-    let backing = reopen(device.file(), mode, libc::O_DIRECT)
-        .or_else(|_| reopen(device.file(), mode, 0))
-        .context("cannot open the device a second time")?;
-    bind(&backing, device.size().align_down(sector_size), sector_size)
+    let (size, writable) = (device.size().align_down(sector_size), mode == Mode::Writable);
+    bind(device.file(), Settings { size, sector_size, writable, direct: true })
 }
 
-pub fn bind(backing: &File, size: Bytes, sector_size: Bytes) -> Result<Exposed> {
+pub fn bind(backing: &File, settings: Settings) -> Result<Exposed> {
     // udev leaves a locked device alone, so no rule or automounter learns what is on it.
     // If udev itself has the lock, it is still busy with the device's previous life.
     let keep_udev_away = |device: &File| drop(device.try_lock());
     let (file, path) =
-        sys::loop_device::bind(backing, size, sector_size, keep_udev_away).map_err(|cause| {
+        sys::loop_device::bind(backing, settings, keep_udev_away).map_err(|cause| {
             let cause = format!("cannot set up a loop device: {cause}");
             Error::refused(cause, "Run as root, on Linux 5.8 or later with the `loop` module.")
         })?;
     Ok(Exposed { file, path })
+}
+
+/// For loop devices.
+impl Exposed {
+    /// Has the driver stop offering to write zeros, which it does once a request for them was not
+    /// supported. The server must answer so, and drop the write that follows. False if the driver
+    /// still offers it.
+    pub fn switch_off_write_zeroes(&self, sector_size: Bytes) -> bool {
+        let mode = FallocateFlags::FALLOC_FL_ZERO_RANGE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        let is_off =
+            || Ok(self.attribute("queue/write_zeroes_max_bytes").as_deref() == Some("0\n"));
+        fallocate(&self.file, mode, 0, sector_size.0 as _).is_ok() && soon(is_off).unwrap_or(false)
+    }
+
+    /// Closes the device, and so removes it. If somebody else keeps it open, takes it back instead.
+    pub fn unbind_if_unused(&mut self) -> Result<bool> {
+        let Some(ours) = self.attribute("loop/backing_file") else {
+            return Err(Error::failed(format!("/sys does not show {}", self.path.display())));
+        };
+        let is_gone = |it: &Self| it.attribute("loop/backing_file").as_ref() != Some(&ours);
+        self.file = File::open("/dev/null")?;
+        if soon(|| Ok(is_gone(self)))? {
+            return Ok(true);
+        }
+        if let Ok(again) = File::open(&self.path) {
+            self.file = again;
+        }
+        Ok(is_gone(self))
+    }
+
+    fn attribute(&self, name: &str) -> Option<String> {
+        fs::read_to_string(Path::new("/sys/block").join(self.path.file_name()?).join(name)).ok()
+    }
 }

@@ -4,6 +4,7 @@
 mod disk;
 mod dm;
 pub mod helper;
+pub mod lasting;
 mod loop_device;
 mod mapper;
 mod snapshot;
@@ -14,6 +15,7 @@ mod tests;
 pub mod user;
 
 pub use disk::Disk;
+pub use mapper::Exposed;
 pub use staging::Staging;
 pub use user::serve_if_asked;
 
@@ -21,10 +23,11 @@ use dm_tables::{Backing, Map, Mode};
 use fsxform_restore::error::{Error, Result};
 use fsxform_restore::extents::{Extent, ExtentSet};
 use fsxform_restore::units::{Bytes, DeviceOffset};
-use mapper::{Exposed, Mapper};
+use mapper::Mapper;
 use stack::Stack;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Choice {
@@ -115,9 +118,21 @@ fn over_the_device(map: &Map, size: Bytes) -> impl Iterator<Item = (Bytes, Backi
         .map(|(run, backing)| (run.len, backing.unwrap_or(Backing::Device(run.start.home()))))
 }
 
+/// Whether `done` comes true within the moment for which udev or the kernel may lag behind.
+fn soon(mut done: impl FnMut() -> Result<bool>) -> Result<bool> {
+    let started = Instant::now();
+    while !done()? {
+        if started.elapsed() > Duration::from_secs(1) {
+            return Ok(false);
+        }
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    Ok(true)
+}
+
 /// A read-only block device. Dropping it removes it.
 pub struct View {
-    exposed: Exposed,
+    pub exposed: Exposed,
     _stack: Option<Stack>,
 }
 

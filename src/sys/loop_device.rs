@@ -3,7 +3,6 @@
 use fsxform_restore::units::Bytes;
 use loopdev::{LoopControl, LoopDevice};
 use nix::errno::Errno;
-use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
@@ -31,20 +30,25 @@ struct Config {
 
 nix::ioctl_write_ptr_bad!(configure, 0x4c0a, Config);
 
-/// Binds a free loop device to `backing`, and returns it open. It is writable and direct if
-/// `backing` was opened so. `before` sees the device before the kernel announces it.
+pub struct Settings {
+    pub size: Bytes,
+    pub sector_size: Bytes,
+    pub writable: bool,
+    /// Past the backing file's page cache, where its filesystem allows that.
+    pub direct: bool,
+}
+
+/// Binds a free loop device to `backing`, and returns it open. `before` sees the device before
+/// the kernel announces it.
 ///
 /// `loopdev` binds first and sets autoclear in a second call; a kill between the two would leave
 /// the device behind. `LOOP_CONFIGURE` does both at once.
 pub fn bind(
     backing: &File,
-    size: Bytes,
-    sector_size: Bytes,
+    Settings { size, sector_size, writable, direct }: Settings,
     before: impl Fn(&File),
 ) -> io::Result<(File, PathBuf)> {
-    let opened = OFlag::from_bits_truncate(fcntl(backing, FcntlArg::F_GETFL)?);
-    let writable = opened.contains(OFlag::O_RDWR);
-    let direct = if opened.contains(OFlag::O_DIRECT) { DIRECT_IO } else { 0 };
+    let direct = if direct { DIRECT_IO } else { 0 };
     let config = Config {
         backing: backing.as_raw_fd().unsigned_abs(),
         block_size: sector_size.0.try_into().map_err(|_| Errno::EINVAL)?,

@@ -7,6 +7,7 @@ pub mod inode_flags;
 pub mod loop_device;
 pub mod mount;
 pub mod remap;
+pub mod server;
 pub mod socket;
 pub mod statx;
 pub mod subvolume;

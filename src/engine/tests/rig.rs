@@ -2,6 +2,7 @@
 
 use crate::engine::mapper::Exposed;
 use crate::engine::{Choice, Disk, Engine, loop_device};
+use crate::sys::loop_device::Settings;
 use dm_tables::{Backing, Map};
 use fsxform_restore::device::{Access, Device, FileDevice};
 use fsxform_restore::extents::Extent;
@@ -32,7 +33,8 @@ impl Rig {
             image.as_file().set_len(size.0).unwrap();
             image
         });
-        let bind = |sector| loop_device::bind(images[0].as_file(), size, sector).unwrap();
+        let settings = |sector_size| Settings { size, sector_size, writable: true, direct: true };
+        let bind = |sector| loop_device::bind(images[0].as_file(), settings(sector)).unwrap();
         let loop_device = sector.map(bind).inspect(|device| device.file.unlock().unwrap());
         let path = loop_device.as_ref().map_or(images[0].path(), |device| &device.path);
         let disk = Disk::open(path, Some(images[1].path()), Access::Write).unwrap();

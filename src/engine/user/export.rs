@@ -6,6 +6,7 @@
 use super::Export;
 use crate::engine::loop_device;
 use crate::engine::mapper::Exposed;
+use crate::sys::loop_device::Settings;
 use crate::sys::mount::FsContext;
 use dm_tables::Mode;
 use fsxform_restore::error::{Context, Error, Result};
@@ -30,17 +31,17 @@ pub fn export(
     serve(connection)?;
 
     let name = format!("fsxform-{}-{role}", std::process::id());
-    let path = openat(&root, &*name, OFlag::O_PATH | OFlag::O_CLOEXEC, stat::Mode::empty())
-        .context("the block server does not answer")?;
-    let flags = match export.mode {
-        Mode::Writable => libc::O_DIRECT,
-        Mode::ReadOnly => {
-            widen_read_ahead(&path)?;
-            0
-        }
+    let open = |flags| {
+        openat(&root, &*name, flags | OFlag::O_CLOEXEC, stat::Mode::empty())
+            .context("the block server does not answer")
     };
-    let file = loop_device::reopen(&path, export.mode, flags).context("cannot open a FUSE file")?;
-    loop_device::bind(&file, export.size, export.sector_size)
+    let Export { size, sector_size, mode } = export;
+    let writable = mode == Mode::Writable;
+    if !writable {
+        widen_read_ahead(&open(OFlag::O_PATH)?)?;
+    }
+    let file = open(if writable { OFlag::O_RDWR } else { OFlag::O_RDONLY })?.into();
+    loop_device::bind(&file, Settings { size, sector_size, writable, direct: writable })
 }
 
 fn mount() -> Result<(File, OwnedFd)> {

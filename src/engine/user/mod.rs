@@ -47,8 +47,7 @@ impl Server {
 impl UserMapper {
     pub fn start(disk: &Disk) -> Result<Self> {
         let server = Dependant::spawn(server::NAME)?;
-        let devices: Vec<_> = [&disk.main].into_iter().chain(&disk.spare).collect();
-        server::lend(&server.channel, &devices)?;
+        disk.lend(&server.channel)?;
         let server = Arc::new(Server(Mutex::new(server)));
         Ok(Self { server, main: disk.main.clone(), has_spare: disk.spare.is_some() })
     }
@@ -92,10 +91,10 @@ impl Volume for UserVolume {
 
     fn expose(&self) -> Result<Exposed> {
         export(self.role, self.export, |connection| {
-            let channel = &self.server.lock().channel;
-            channel.send(&Request::Export(self.number, self.export))?;
-            channel.send_descriptor(connection)?;
-            channel.receive_outcome()
+            self.server
+                .lock()
+                .channel
+                .call_with(&Request::Export(self.number, self.export), connection)
         })
     }
 
