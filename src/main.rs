@@ -1,10 +1,12 @@
 mod engine;
 mod filesystems;
 mod fit;
-mod interrupt;
+mod job;
 mod report;
 mod sys;
 mod tree;
+
+use fsxform_restore::interrupt;
 
 fn main() {
     engine::serve_if_asked();

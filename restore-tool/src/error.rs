@@ -16,6 +16,15 @@ pub enum Kind {
 }
 
 impl Kind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Failed => "failed",
+            Self::Interrupted => "interrupted",
+            Self::Usage => "usage",
+            Self::Refused => "refused",
+        }
+    }
+
     pub fn exit_status(self) -> u8 {
         match self {
             Self::Failed | Self::Interrupted => 1,
@@ -63,6 +72,11 @@ impl Error {
     pub fn next(mut self, next: impl Into<String>) -> Self {
         self.next.get_or_insert_with(|| next.into());
         self
+    }
+
+    pub fn to_json(&self) -> serde_json::Value {
+        let Self { kind, what, state, next, .. } = self;
+        serde_json::json!({ "kind": kind.name(), "message": what, "state": state, "next": next })
     }
 }
 

@@ -3,13 +3,20 @@
 mod buffer;
 mod claim;
 mod file;
+mod forgiving;
+mod fused;
 mod joined;
+mod overlay;
 #[cfg(test)]
 mod tests;
 
+pub use crate::names::resolve;
 pub use buffer::Buffer;
 pub use file::{Access, FileDevice};
+pub use forgiving::Forgiving;
+pub use fused::Fused;
 pub use joined::Joined;
+pub use overlay::Overlay;
 
 use crate::error::Result;
 use crate::extents::Extent;
@@ -33,6 +40,9 @@ pub trait Device: Send + Sync {
     fn write(&self, at: DeviceOffset, data: &[u8]) -> Result<()>;
 
     /// Makes every earlier write durable.
+    ///
+    /// The power-cut simulator tells the protocol's flushes apart by their callers.
+    #[track_caller]
     fn flush(&self) -> Result<()>;
 
     fn write_zeroes(&self, range: Extent<DeviceOffset>) -> Result<()> {

@@ -1,6 +1,6 @@
 //! SIGINT and SIGTERM ask for a stop, which the work grants at its next safe point.
 
-use fsxform_restore::error::{Error, Kind, Result};
+use crate::error::{Error, Kind, Result};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 use std::sync::atomic::{AtomicI32, Ordering};
 

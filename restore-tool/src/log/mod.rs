@@ -1,0 +1,202 @@
+//! The log: a head in sector 0, and batches of entries in free space.
+//!
+//! `docs/log-format.md` gives the bytes, and `docs/safety.md` the reason for each flush.
+
+pub mod codec;
+mod edge;
+mod entry;
+mod find;
+mod head;
+mod history;
+mod segment;
+mod signature;
+mod spare;
+mod veils;
+
+pub use edge::{Exposure, Face};
+pub use entry::{Entry, Opening};
+pub use head::{
+    BatchRef, Description, Edge, Figures, Geometry, Head, Id, Room, Side, State, Trail,
+};
+pub use history::{Batch, History};
+pub use segment::{End, Segment, Space, allocate, space_for};
+pub use spare::Spare;
+pub use veils::Veils;
+
+use crate::copy::{Crc, Written, read_back};
+use crate::device::{Device, Fused};
+use crate::error::{Error, Result};
+use crate::extents::Extent;
+use crate::units::{Bytes, DeviceOffset};
+use std::sync::Arc;
+
+/// The unit of veils, and the preferred one of segments: no drive has larger physical sectors.
+pub const BLOCK: Bytes = Bytes::kib(4);
+/// The size of a head, a marker, and the part of a superblock that holds its magic.
+const SLOT: usize = 512;
+
+pub struct Log {
+    device: Fused,
+    /// Changes to it take effect when it is published.
+    pub head: Head,
+    /// False when the head came from its mirror, or is yet to be written.
+    in_sector_zero: bool,
+    /// Whether all that was written before this process began is known to be durable.
+    taken_over: bool,
+}
+
+/// All that a new log is made of.
+pub struct Founding<'a> {
+    pub job: Id,
+    pub started: u64,
+    pub geometry: Geometry,
+    pub state: State,
+    pub source_mirror: DeviceOffset,
+    pub figures: Figures,
+    /// Batch 0, whose one entry is the [`Opening`], and batch 1. Neither may move anything.
+    pub batches: [(&'a [Entry], &'a [Segment]); 2],
+}
+
+impl Log {
+    /// Writes a new log into free space, puts its head in sector 0 and hides the source.
+    pub fn found(device: Arc<dyn Device>, founding: Founding) -> Result<Self> {
+        let Founding { job, started, geometry, state, source_mirror, figures, batches } = founding;
+        let [Entry::Open(opening)] = batches[0].0 else { panic!("batch 0 is the opening") };
+        let (device, mut written) = (Fused::new(device), Vec::new());
+        let first = segment::write(&device, job, None, batches[0], &mut written)?;
+        let trail = segment::write(&device, job, Some(first), batches[1], &mut written)?;
+        if geometry.spare.is_some() {
+            Spare::take(&device, job)?;
+        }
+        let head = Head {
+            job,
+            started,
+            geometry,
+            generation: 0,
+            state,
+            edge: Some(Edge { side: Side::Source, crc: Crc::of(&opening.bytes.0) }),
+            resumable: state == State::Converting,
+            salvaged: false,
+            mirror: source_mirror,
+            source_mirror,
+            opening: first.newest.link,
+            trail,
+            figures,
+            description: opening.description().unwrap_or_default().abridged(),
+        };
+        let mut log = Self { device, head, in_sector_zero: false, taken_over: true };
+        written.push(log.write_head(source_mirror)?);
+        log.device.flush()?;
+        read_back(&log.device, &written)?;
+        log.hide(&opening.veils, state)?;
+        Ok(log)
+    }
+
+    fn adopt(device: &Arc<dyn Device>, head: Head, in_sector_zero: bool) -> Result<Self> {
+        let Geometry { size, sector, .. } = head.geometry;
+        if device.size() < size {
+            return Err(Error::refused(
+                format!(
+                    "the device has {} bytes, but had {} when its job began",
+                    device.size().0,
+                    size.0
+                ),
+                "Give it its former size again, without changing where it starts.",
+            ));
+        }
+        if !sector.is_aligned(device.sector_size()) {
+            return Err(Error::refused(
+                format!("the job on this device was begun with {}-byte sectors", sector.0),
+                "Reach the device the way it was reached then: the same enclosure, or loop options.",
+            ));
+        }
+        Ok(Self { device: Fused::new(device.clone()), head, in_sector_zero, taken_over: false })
+    }
+
+    pub fn device(&self) -> &Fused {
+        &self.device
+    }
+
+    pub fn is_in_sector_zero(&self) -> bool {
+        self.in_sector_zero
+    }
+
+    /// Reads every batch. Damage shows as lost batches.
+    pub fn history(&self) -> History {
+        History::read(&crate::device::Forgiving::new(&self.device), &self.head)
+    }
+
+    /// After a kill, what we read may still be only in a cache.
+    fn take_over(&mut self) -> Result<()> {
+        if !self.taken_over {
+            self.device.flush()?;
+            self.taken_over = true;
+        }
+        Ok(())
+    }
+
+    /// Puts the head back in sector 0, so that the mirror is no longer its only copy.
+    pub fn repair_head(&mut self) -> Result<()> {
+        self.take_over()?;
+        if !self.in_sector_zero {
+            let written = self.write_head(DeviceOffset(0))?;
+            self.device.flush()?;
+            read_back(&self.device, &[written])?;
+            self.in_sector_zero = true;
+        }
+        Ok(())
+    }
+
+    /// Leaves both copies of the head equal and in `state`, with no filesystem visible.
+    ///
+    /// At an edge, the caller has made sure that the visible side was not [`Exposure::Used`].
+    pub fn recover(&mut self, veils: &Veils, state: State) -> Result<()> {
+        self.repair_head()?;
+        if self.head.edge.is_some() {
+            return self.hide(veils, state);
+        }
+        self.head.state = state;
+        self.publish()
+    }
+
+    /// Logs a batch whose copies were `written`. On return their sources may be overwritten.
+    pub fn append(
+        &mut self,
+        entries: &[Entry],
+        segments: &[Segment],
+        mut written: Vec<Written>,
+    ) -> Result<()> {
+        let (job, previous) = (self.head.job, Some(self.head.trail));
+        let trail = segment::write(&self.device, job, previous, (entries, segments), &mut written)?;
+        self.advance(trail, &written)
+    }
+
+    /// Makes `trail` the log, once all that was `written` for it is safely on the device.
+    pub fn advance(&mut self, trail: Trail, written: &[Written]) -> Result<()> {
+        self.device.flush()?;
+        self.device.watch(read_back(&self.device, written))?;
+        self.head.trail = trail;
+        self.publish()
+    }
+
+    /// Stores the head. At most one of its two copies is ever in flight, and sector 0 decides.
+    pub fn publish(&mut self) -> Result<()> {
+        self.head.generation += 1;
+        let mirror = self.write_head(self.head.mirror)?;
+        self.device.flush()?;
+        self.device.watch(read_back(&self.device, &[mirror]))?;
+        let head = self.write_head(DeviceOffset(0))?;
+        self.device.flush()?;
+        self.device.watch(read_back(&self.device, &[head]))
+    }
+
+    fn write_head(&self, at: DeviceOffset) -> Result<Written> {
+        let place = Extent::new(at, self.head.geometry.sector);
+        let mut sector = self.head.encode(at).to_vec();
+        for slot in place.chunks(Bytes::SECTOR).skip(1) {
+            sector.extend_from_slice(&veils::marker(self.head.job, slot.start));
+        }
+        self.device.write(at, &sector)?;
+        Ok((place, Crc::of(&sector)))
+    }
+}

@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    fsxform_restore::cli::run()
+}

@@ -1,0 +1,114 @@
+//! A rehearsal of the whole undo that writes nothing, and checks every moved byte.
+
+use crate::copy::{Crc, Transfer, checksums};
+use crate::device::{Device, Forgiving, Overlay};
+use crate::error::{Error, Result};
+use crate::extents::ExtentSet;
+use crate::log::{Batch, Entry, History, Log};
+use crate::progress::{Observer, Phase};
+use crate::units::{Bytes, DeviceOffset};
+use std::collections::HashMap;
+
+/// What became of a move whose copy fails its checksum.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Fault {
+    /// Its source was never overwritten, so there is nothing to put back.
+    OriginalSurvives,
+    Lost,
+}
+
+#[derive(Default)]
+pub struct Audit {
+    /// The ranges of the source that cannot be restored.
+    pub lost: ExtentSet<DeviceOffset>,
+    /// Where on the device data now lies that fails its checksum.
+    pub spoiled: ExtentSet<DeviceOffset>,
+    /// Whether undo can put staged data back too.
+    pub(super) carries: bool,
+    pub(super) read_error: Option<Error>,
+    /// By sequence number and source.
+    pub(super) faults: HashMap<(u64, DeviceOffset), Fault>,
+}
+
+impl Audit {
+    pub fn run(log: &Log, history: &History, observer: &mut dyn Observer) -> Result<Self> {
+        let carries = log.head.resumable && history.lost().next().is_none();
+        let mut audit = Self { carries, ..Self::default() };
+        let all = history.batches.iter().flat_map(|batch| to_undo(batch, carries));
+        observer.begin(Phase::Checking, all.map(|(transfer, _)| transfer.len).sum());
+        let readable = Forgiving::new(log.device());
+        let mut earlier = Overlay::new(&readable);
+        for batch in history.batches.iter().rev() {
+            let transfers: Vec<_> = to_undo(batch, carries).collect();
+            let found =
+                checksums(&earlier, transfers.iter().map(|(transfer, _)| transfer.destination()))?;
+            for (&(transfer, precious), found) in transfers.iter().zip(found) {
+                audit.judge(&mut earlier, batch.sequence, transfer, precious, found)?;
+            }
+            // The log's own segments are moved like data, but these have now served.
+            batch
+                .segments
+                .iter()
+                .flat_map(|segment| segment.places())
+                .for_each(|place| audit.lost.remove(place));
+            audit.lost.extend(batch.lost);
+            observer.advance(transfers.iter().map(|(transfer, _)| transfer.len).sum())?;
+        }
+        audit.keep_only_losses_of_the_source(log, history);
+        audit.read_error = readable.first_error().cloned();
+        Ok(audit)
+    }
+
+    fn judge(
+        &mut self,
+        earlier: &mut Overlay,
+        sequence: u64,
+        transfer: Transfer,
+        precious: bool,
+        found: Crc,
+    ) -> Result<()> {
+        // An older move's checksum has the last word on the same bytes.
+        self.lost.remove(transfer.destination());
+        if found != transfer.crc {
+            self.spoiled.extend(earlier.locate(transfer.destination()));
+            let survives = Crc::of(&earlier.read_vec(transfer.from, transfer.len)?) == transfer.crc;
+            let fault = if survives { Fault::OriginalSurvives } else { Fault::Lost };
+            self.faults.insert((sequence, transfer.from), fault);
+            match fault {
+                Fault::OriginalSurvives => return Ok(()),
+                Fault::Lost if precious => self.lost.insert(transfer.source()),
+                Fault::Lost => self.carries = false,
+            }
+        }
+        earlier.pretend_copy(transfer.destination(), transfer.from);
+        Ok(())
+    }
+
+    fn keep_only_losses_of_the_source(&mut self, log: &Log, history: &History) {
+        let geometry = log.head.geometry;
+        self.lost = self.lost.within(geometry.whole()).collect();
+        for entry in history.batches.iter().flat_map(|batch| &batch.entries) {
+            if let Entry::Vacant(ranges) = entry {
+                ranges.iter().for_each(|&range| self.lost.remove(range));
+            }
+        }
+        match history.opening() {
+            Some(opening) => opening.veils.blocks().for_each(|block| self.lost.remove(block)),
+            None => self.lost.extend(crate::log::Veils::fixed(geometry).blocks()),
+        }
+    }
+
+    pub(super) fn bytes_to_undo(&self, history: &History) -> Bytes {
+        let all = history.batches.iter().flat_map(|batch| to_undo(batch, self.carries));
+        all.map(|(transfer, _)| transfer.len).sum()
+    }
+}
+
+/// The transfers of `batch` that undo reverses, and for each whether the source depends on it.
+pub(super) fn to_undo(batch: &Batch, carries: bool) -> impl Iterator<Item = (Transfer, bool)> {
+    batch.entries.iter().filter_map(move |entry| match *entry {
+        Entry::Move(transfer) => Some((transfer, true)),
+        Entry::Carry(transfer) if carries => Some((transfer, false)),
+        _ => None,
+    })
+}

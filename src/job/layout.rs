@@ -1,0 +1,209 @@
+//! A map in the form that relocation needs: what stays, what moves, and what must be made.
+
+use dm_tables::{Backing, Map};
+use fsxform_restore::copy::describe;
+use fsxform_restore::device::Device;
+use fsxform_restore::error::{Error, Result};
+use fsxform_restore::extents::{Extent, ExtentSet};
+use fsxform_restore::log::codec::Blob;
+use fsxform_restore::log::{Geometry, Veils};
+use fsxform_restore::units::{Bytes, DeviceOffset};
+use serde::{Deserialize, Serialize};
+
+/// Content with one origin and one home. Ten million of these must fit in memory.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Step {
+    home: DeviceOffset,
+    origin: DeviceOffset,
+    len: u32,
+    /// Whether the source has this content too. If not, it was staged.
+    pub precious: bool,
+}
+
+impl Step {
+    const LONGEST: Bytes = Bytes::gib(1);
+
+    pub fn home(self) -> Extent<DeviceOffset> {
+        Extent::new(self.home, Bytes(self.len.into()))
+    }
+
+    pub fn origin(self) -> Extent<DeviceOffset> {
+        Extent::new(self.origin, Bytes(self.len.into()))
+    }
+
+    /// The home of `part` of the origin.
+    pub fn home_of(self, part: Extent<DeviceOffset>) -> Extent<DeviceOffset> {
+        Extent::new(self.home + (part.start - self.origin), part.len)
+    }
+
+    fn cut(self, part: Extent<DeviceOffset>, precious: bool) -> Self {
+        Self {
+            home: self.home_of(part).start,
+            origin: part.start,
+            len: part.len.0 as u32,
+            precious,
+        }
+    }
+}
+
+/// Content that can be written any number of times, once all moves are done.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Fill {
+    Zeros,
+    Bytes(Blob),
+    /// The same as what is at home there.
+    CopyOf(DeviceOffset),
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Layout {
+    /// Already at home.
+    pub stays: Vec<Extent<DeviceOffset>>,
+    /// In the order of their homes. No two share an origin.
+    pub steps: Vec<Step>,
+    pub fills: Vec<(Extent<DeviceOffset>, Fill)>,
+    /// The target's bytes for each veil.
+    pub held: Vec<(Extent<DeviceOffset>, Fill)>,
+}
+
+impl Layout {
+    /// `staged` is where the map's content is not the source's. Veils that it leaves out get zeros.
+    pub fn new(
+        map: Map,
+        staged: &ExtentSet<DeviceOffset>,
+        veils: &Veils,
+        geometry: Geometry,
+        device: &dyn Device,
+    ) -> Result<Self> {
+        let mut layout = Self::default();
+        let veiled: ExtentSet<_> = veils.blocks().collect();
+        let mut wishes = Vec::with_capacity(map.len());
+        for (run, backing) in map.iter() {
+            let origin = match backing {
+                Backing::Zero => None,
+                Backing::Device(at) => Some(Extent::new(at, run.len)),
+            };
+            if !geometry.whole().covers(run.home())
+                || !origin.into_iter().chain([run.home()]).all(|range| geometry.holds(range))
+            {
+                return Err(Error::failed(format!(
+                    "the map for {} is not whole sectors of the device",
+                    describe(run.home())
+                )));
+            }
+            for home in veiled.gaps(run.home()) {
+                match origin {
+                    None => layout.fills.push((home, Fill::Zeros)),
+                    Some(origin) => {
+                        let origin =
+                            Extent::new(origin.start + (home.start - run.home().start), home.len);
+                        layout.sort_out(home.start, origin, &veiled, device, &mut wishes)?;
+                    }
+                }
+            }
+        }
+        for block in veils.blocks() {
+            layout.held.push((block, read_through(&map, block, device)?));
+        }
+        drop(map);
+        layout.grant(wishes, staged);
+        layout.steps.sort_unstable_by_key(|step| step.home);
+        layout.fills.sort_unstable_by_key(|&(home, _)| home.start);
+        Ok(layout)
+    }
+
+    fn sort_out(
+        &mut self,
+        home: DeviceOffset,
+        origin: Extent<DeviceOffset>,
+        veiled: &ExtentSet<DeviceOffset>,
+        device: &dyn Device,
+        wishes: &mut Vec<Step>,
+    ) -> Result<()> {
+        if home == origin.start {
+            self.stays.push(origin);
+            return Ok(());
+        }
+        let home_of = |part: Extent<DeviceOffset>| home + (part.start - origin.start);
+        // Markers are about to cover these, so their bytes travel in the plan.
+        for part in veiled.within(origin) {
+            let bytes = Blob(device.read_vec(part.start, part.len)?);
+            self.fills.push((Extent::new(home_of(part), part.len), Fill::Bytes(bytes)));
+        }
+        for part in veiled.gaps(origin).flat_map(|part| part.chunks(Step::LONGEST)) {
+            wishes.push(Step {
+                home: home_of(part),
+                origin: part.start,
+                len: part.len.0 as u32,
+                precious: true,
+            });
+        }
+        Ok(())
+    }
+
+    /// Gives each origin to one home. Any other home that wants it gets a copy.
+    fn grant(&mut self, mut wishes: Vec<Step>, staged: &ExtentSet<DeviceOffset>) {
+        let stays: ExtentSet<_> = self.stays.iter().copied().collect();
+        wishes.sort_unstable_by_key(|wish| (wish.origin, wish.home));
+        self.steps.reserve(wishes.len());
+        let mut granted_until = DeviceOffset(0);
+        for wish in wishes {
+            let wanted = wish.origin();
+            for part in stays.within(wanted) {
+                self.fills.push((wish.home_of(part), Fill::CopyOf(part.start)));
+            }
+            if wanted.start < granted_until {
+                let first = self.steps.partition_point(|step| step.origin().end() <= wanted.start);
+                let overlapping = self.steps[first..]
+                    .iter()
+                    .map_while(|step| Some((step, step.origin().intersect(wanted)?)));
+                for (step, part) in overlapping {
+                    self.fills.push((wish.home_of(part), Fill::CopyOf(step.home_of(part).start)));
+                }
+            }
+            for open in stays.gaps(Extent::between(wanted.start.max(granted_until), wanted.end())) {
+                let mut at = open.start;
+                for part in staged.within(open).chain([Extent::new(open.end(), Bytes::ZERO)]) {
+                    let parts = [(Extent::between(at, part.start), true), (part, false)];
+                    let parts = parts.into_iter().filter(|(part, _)| !part.is_empty());
+                    self.steps.extend(parts.map(|(part, precious)| wish.cut(part, precious)));
+                    at = part.end();
+                }
+            }
+            granted_until = granted_until.max(wanted.end());
+        }
+    }
+
+    /// Where the staged content lies.
+    pub fn staged(&self) -> impl Iterator<Item = Extent<DeviceOffset>> {
+        self.steps.iter().filter(|step| !step.precious).map(|step| step.origin())
+    }
+
+    /// For a layout that a disk gave.
+    pub fn fits(&self, geometry: Geometry) -> bool {
+        let is_home = |range| geometry.holds(range) && geometry.whole().covers(range);
+        self.stays.iter().all(|&range| is_home(range))
+            && self.steps.iter().all(|step| is_home(step.home()) && geometry.holds(step.origin()))
+            && self.steps.is_sorted_by(|last, next| last.home().end() <= next.home)
+            && self.fills.iter().chain(&self.held).all(|(home, fill)| {
+                is_home(*home)
+                    && match fill {
+                        Fill::Zeros => true,
+                        Fill::Bytes(bytes) => Bytes::of(&bytes.0) == home.len,
+                        Fill::CopyOf(other) => is_home(Extent::new(*other, home.len)),
+                    }
+            })
+    }
+}
+
+fn read_through(map: &Map, block: Extent<DeviceOffset>, device: &dyn Device) -> Result<Fill> {
+    let mut bytes = vec![0; block.len.as_usize()];
+    for (part, backing) in map.within(block.as_target()) {
+        if let Backing::Device(at) = backing {
+            let skipped = (part.home().start - block.start).as_usize();
+            device.read(at, &mut bytes[skipped..][..part.len.as_usize()])?;
+        }
+    }
+    let blank = bytes.iter().fold(0, |all, byte| all | byte) == 0;
+    Ok(if blank { Fill::Zeros } else { Fill::Bytes(Blob(bytes)) })
+}
