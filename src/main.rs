@@ -1,3 +1,4 @@
+mod attach;
 mod engine;
 mod filesystems;
 mod fit;
@@ -10,4 +11,5 @@ use fsxform_restore::interrupt;
 
 fn main() {
     engine::serve_if_asked();
+    attach::serve_if_asked();
 }

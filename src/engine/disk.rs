@@ -13,8 +13,6 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
-type Spare = Option<Arc<dyn Device>>;
-
 /// The claim lasts until the last clone, and the last engine started on it, is dropped.
 #[derive(Clone)]
 pub struct Disk {
@@ -59,7 +57,7 @@ impl Disk {
         self.main.path()
     }
 
-    pub fn spare(&self) -> Spare {
+    pub fn spare(&self) -> Option<Arc<dyn Device>> {
         self.spare.clone().map(|spare| spare as _)
     }
 
@@ -72,8 +70,8 @@ impl Disk {
         helper.receive_outcome()
     }
 
-    /// The helper's side of [`Self::lend`]: the joined device, and the spare on its own.
-    pub fn borrow(parent: &Channel) -> Result<(Arc<dyn Device>, Spare)> {
+    /// The helper's side of [`Self::lend`].
+    pub fn borrow(parent: &Channel) -> Result<Arc<dyn Device>> {
         let adopt = |path: OsString| -> Result<Arc<dyn Device>> {
             Ok(Arc::new(FileDevice::adopt(parent.receive_descriptor()?.into(), path.as_ref())?))
         };
@@ -81,8 +79,7 @@ impl Disk {
         let devices: Result<Vec<_>> = paths.into_iter().map(adopt).collect();
         parent.send_outcome(devices.as_ref().map(drop).map_err(Clone::clone))?;
         let devices = devices?;
-        let spare = devices.get(1).cloned();
-        Ok((Arc::new(Joined::new(devices[0].clone(), spare.clone())), spare))
+        Ok(Arc::new(Joined::new(devices[0].clone(), devices.get(1).cloned())))
     }
 
     pub(super) fn under_dm(&self, kernel: Kernel) -> Result<Arc<DmMapper>> {

@@ -104,6 +104,13 @@ impl Job {
         self.log.publish()
     }
 
+    /// Whether [`Self::view`] can be read as it is, with no write to settle the job first.
+    pub fn is_at_rest(&self) -> bool {
+        matches!(self.state(), State::Converted | State::Checkpoint)
+            && self.ledger.planner.is_none()
+            && self.log.head.edge.is_none()
+    }
+
     /// Makes a converted or checkpoint job ready for [`Self::view`], after any crash.
     pub fn settle(&mut self) -> Result<()> {
         if matches!(self.state(), State::Converting | State::Restoring) {

@@ -26,7 +26,7 @@ pub enum Request<'a> {
 pub fn serve_if_asked() {
     helper::run_if_asked(NAME, |parent| {
         helper::end_with_parent(&parent)?;
-        let (device, _) = Disk::borrow(&parent)?;
+        let device = Disk::borrow(&parent)?;
         let volumes = Arc::new(Volumes::new(device));
         loop {
             answer(&parent, &volumes)?;

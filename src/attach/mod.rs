@@ -1,0 +1,174 @@
+//! Presenting a device through the backup-on-write layer, so that any use of it can be undone.
+//!
+//! On the user engine every write passes through the job's guard, in a server process. On the dm
+//! engine the kernel collects the writes in a snapshot, which is folded into place afterwards.
+
+mod begin;
+mod control;
+mod keeper;
+mod kernel;
+mod server;
+
+use crate::engine::{Choice, Disk};
+use crate::job::{self, Job, Room, State, Status};
+use crate::report;
+use control::Request;
+use fsxform_restore::device::Access;
+use fsxform_restore::error::{Error, Result};
+use fsxform_restore::text::escape_path;
+use serde::{Deserialize, Serialize};
+use std::path::{Path, PathBuf};
+
+/// What an attached device does with a write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    ReadOnly,
+    /// dm-bow's state 0: it passes through, and discards mark free space.
+    Collecting,
+    /// State 1: it can be undone.
+    Checkpoint,
+    /// State 2: it passes through.
+    Committed,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Attachment {
+    pub path: PathBuf,
+    pub engine: String,
+    pub role: Role,
+    /// For what must be kept to undo the writes.
+    pub room: Option<Room>,
+}
+
+/// `role` is `ReadOnly`, `Collecting` or `Checkpoint`.
+pub fn attach(path: &Path, spare: Option<&Path>, role: Role, engine: Choice) -> Result<Attachment> {
+    if let Some(attached) = attachment(path)? {
+        return Err(Error::refused(
+            format!("{} is already attached as {}", escape_path(path), attached.path.display()),
+            format!("Use that device, or run `{}`.", command("detach", path)),
+        ));
+    }
+    let on_dm = match (role, engine) {
+        (Role::Collecting, Choice::Dm) => {
+            let cause = "the dm engine cannot collect trims";
+            return Err(Error::refused(cause, "Leave out --engine, or use --engine user."));
+        }
+        (Role::Collecting, _) => false,
+        _ => engine.kernel()?.is_some(),
+    };
+    let disk = Disk::open(path, spare, Access::Write)?;
+    let engine = if on_dm { Choice::Dm } else { Choice::User };
+    let job = match (Job::open(disk.device())?, role) {
+        (Some(_), Role::Collecting) => {
+            return Err(Error::refused(
+                format!("{} holds a job already, which knows its free space", escape_path(path)),
+                "Attach it without --collect-trims.",
+            ));
+        }
+        (Some(job), Role::ReadOnly) if job.is_at_rest() => Some(job),
+        (Some(mut job), _) => Some(job.settle().map(|()| job)?),
+        (None, Role::Checkpoint) => Some(begin::checkpoint(&disk, engine)?),
+        (None, _) => None,
+    };
+    if on_dm {
+        kernel::attach(&disk, spare, job, role)
+    } else {
+        drop((job, disk));
+        keeper::start(path, spare, role)
+    }
+}
+
+/// How the device is attached, if it is.
+pub fn attachment(path: &Path) -> Result<Option<Attachment>> {
+    match control::connect(path) {
+        Some(keeper) => Ok(keeper.call(&Request::Describe).ok()),
+        None => kernel::attachment(path),
+    }
+}
+
+/// Ends the collecting of trims: what the device holds now is what a restore will bring back.
+pub fn checkpoint(path: &Path) -> Result<Attachment> {
+    let collecting = attachment(path)?.filter(|attached| attached.role == Role::Collecting);
+    let (Some(attached), Some(keeper)) = (collecting, control::connect(path)) else {
+        return Err(Error::refused(
+            format!("{} is not collecting trims", escape_path(path)),
+            format!("`{}` starts a checkpoint at once.", command("attach", path)),
+        ));
+    };
+    keeper.call(&Request::Checkpoint(begin::contents_of(&attached.path)?))
+}
+
+/// Commits under whatever is mounted, and leaves a pass-through. `None` if nothing is attached.
+pub fn commit_attached(path: &Path) -> Result<Option<Attachment>> {
+    let Some(attached) = attachment(path)? else { return Ok(None) };
+    match (control::connect(path), attached.role) {
+        (_, Role::Collecting) => Err(Error::refused(
+            format!("{} has no checkpoint to commit: it is collecting trims", escape_path(path)),
+            format!("Run `{}`, or detach it.", command("checkpoint", path)),
+        )),
+        (Some(keeper), Role::Checkpoint | Role::Committed) => {
+            keeper.call(&Request::Commit).map(Some)
+        }
+        (keeper, _) => {
+            let how = if keeper.is_some() { "read-only" } else { "on the dm engine" };
+            Err(Error::refused(
+                format!("{} is attached {how}, and cannot be committed in use", escape_path(path)),
+                format!(
+                    "Unmount {}, and run `{}` first.",
+                    attached.path.display(),
+                    command("detach", path)
+                ),
+            ))
+        }
+    }
+}
+
+/// Removes the attached device, and returns what it was. A checkpoint stays on the real one.
+pub fn detach(path: &Path, spare: Option<&Path>) -> Result<Option<Attachment>> {
+    let attached = attachment(path)?;
+    match (&attached, control::connect(path)) {
+        (Some(attached), Some(keeper)) => {
+            if let Some(warning) = keeper.call::<Option<String>>(&Request::Detach)? {
+                report::warning(warning);
+            }
+            if attached.role == Role::Collecting {
+                report::notice("No checkpoint was started; the trims are forgotten.");
+            }
+            // This returns once the keeper and the server have let go.
+            Disk::open(path, None, Access::Read)?;
+        }
+        (Some(attached), None) => kernel::detach(path, spare, attached)?,
+        (None, _) => fold_after_a_crash(path, spare)?,
+    }
+    Ok(attached)
+}
+
+fn fold_after_a_crash(path: &Path, spare: Option<&Path>) -> Result<()> {
+    let device = Disk::open(path, None, Access::Inspect)?.device();
+    let can_be_folded = |status: Status| {
+        matches!(status.state, State::Converted | State::Checkpoint)
+            && status.spare.is_some() == spare.is_some()
+    };
+    if job::status(&*device)?.is_some_and(can_be_folded) {
+        kernel::fold(path, spare)
+    } else {
+        Ok(())
+    }
+}
+
+fn command(verb: &str, path: &Path) -> String {
+    format!("fsxform {verb} {}", escape_path(path))
+}
+
+fn in_use(attached: &Path) -> Error {
+    Error::refused(
+        format!("{} is mounted or open", attached.display()),
+        "Unmount it and stop what uses it, then detach again.",
+    )
+}
+
+/// Runs one of the two helpers and exits, if that is what this process was started for.
+pub fn serve_if_asked() {
+    keeper::serve_if_asked();
+    server::serve_if_asked();
+}
