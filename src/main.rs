@@ -3,6 +3,7 @@ mod engine;
 mod filesystems;
 mod fit;
 mod job;
+mod phases;
 mod report;
 mod sys;
 mod tree;

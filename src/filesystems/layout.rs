@@ -64,6 +64,8 @@ pub struct Keeps {
     pub holes: bool,
     pub preallocation: bool,
     pub sharing: bool,
+    /// Of file data, so staging has to give it the real bytes.
+    pub checksums: bool,
     pub subvolumes: bool,
     /// The `FS_*_FL` bits that can be set.
     pub flags: u32,
@@ -91,6 +93,7 @@ impl Keeps {
         holes: false,
         preallocation: false,
         sharing: false,
+        checksums: false,
         subvolumes: false,
         flags: 0,
         projects: false,

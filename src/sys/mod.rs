@@ -2,6 +2,7 @@
 
 pub mod block_maps;
 pub mod btrfs;
+pub mod btrfs_space;
 pub mod child;
 pub mod inode_flags;
 pub mod loop_device;

@@ -77,16 +77,25 @@ pub fn open_in(directory: BorrowedFd, name: &[u8], flags: OFlag) -> nix::Result<
     openat(directory, name, flags, Mode::empty()).map(File::from)
 }
 
-/// Shares `items` out among the cores in short stretches, each with a cursor of its own.
+/// Shares `items` out among the cores in stretches, each with a cursor of its own.
 /// The results keep the items' order.
 pub fn visit<T: Sync, R: Send>(
     root: BorrowedFd,
     items: &[T],
     work: impl Fn(&mut Cursor, &T) -> Result<R> + Sync,
 ) -> Result<Vec<R>> {
-    let work = |cursor: &mut Cursor, item| {
+    visit_with(|| Cursor::new(root), items, work)
+}
+
+/// [`visit`], for work that needs more than one cursor.
+pub fn visit_with<S, T: Sync, R: Send>(
+    state: impl Fn() -> S + Send + Sync,
+    items: &[T],
+    work: impl Fn(&mut S, &T) -> Result<R> + Sync,
+) -> Result<Vec<R>> {
+    let work = |state: &mut S, item| {
         crate::interrupt::check()?;
-        work(cursor, item)
+        work(state, item)
     };
-    items.par_iter().map_init(|| Cursor::new(root), work).collect()
+    items.par_iter().map_init(state, work).collect()
 }

@@ -46,6 +46,19 @@ pub struct Run {
     pub storage: Storage,
 }
 
+impl Run {
+    /// All of a file whose place is unknown.
+    pub fn opaque(size: Bytes) -> Self {
+        Self { range: Extent::from_zero(size), storage: Storage::Opaque }
+    }
+
+    /// Where its bytes lie, if they lie plainly.
+    pub fn place(self) -> Option<Extent<DeviceOffset>> {
+        let Storage::Plain(at) = self.storage else { return None };
+        Some(Extent::new(at, self.range.len))
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Storage {
     /// The bytes lie as they are on the device. Other files may use the same place.

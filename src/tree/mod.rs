@@ -7,7 +7,7 @@ mod names;
 pub mod observe;
 mod scan;
 
-pub use cursor::{Cursor, open_in, visit};
+pub use cursor::{Cursor, open_in, visit, visit_with};
 pub use inode::*;
 pub use names::*;
 pub use scan::scan;
@@ -26,5 +26,11 @@ pub struct Tree {
 impl Tree {
     pub fn inode(&self, entry: EntryId) -> &Inode {
         &self.inodes[self.names.inode(entry).index()]
+    }
+
+    /// One name for each inode: the first that it has.
+    pub fn first_names(&self) -> impl Iterator<Item = EntryId> + '_ {
+        let mut seen = bitvec::bitvec![0; self.inodes.len()];
+        self.names.ids().filter(move |&entry| !seen.replace(self.names.inode(entry).index(), true))
     }
 }

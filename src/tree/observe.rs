@@ -34,6 +34,12 @@ pub struct Identity {
     number: u64,
 }
 
+impl Identity {
+    pub fn of(directory: BorrowedFd, name: &[u8]) -> Result<Self> {
+        Ok(identity(&statx(directory, name)?))
+    }
+}
+
 pub struct Observed {
     pub inode: Inode,
     pub identity: Identity,

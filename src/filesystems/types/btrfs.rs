@@ -205,6 +205,7 @@ fn try_out(format: &Format) -> Result<Layout> {
         keeps: Keeps {
             preallocation: true,
             sharing: true,
+            checksums: true,
             subvolumes: true,
             flags: PORTABLE_FLAGS
                 | flag::DIR_SYNC

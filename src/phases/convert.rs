@@ -1,0 +1,114 @@
+//! Running the phases in order, and saying what state a failure leaves.
+
+use super::layout::shape;
+use super::stage::Workshop;
+use super::survey::Survey;
+use super::verify;
+use crate::engine::{Choice, Disk, Engine};
+use crate::filesystems::{self, Filesystem, Role};
+use crate::job::{self, Description, Job, Plan, State};
+use crate::report;
+use crate::tree::Tree;
+use fsxform_restore::error::{Error, Kind, Result};
+use fsxform_restore::text::escape_path;
+
+/// Ends with the new filesystem in place under the log, checked, and not yet committed.
+pub fn convert(disk: &Disk, survey: Survey) -> Result<Job> {
+    let planned = survey.verdict().and_then(|()| plan(disk, &survey));
+    let Survey { source, engine, options, work, .. } = survey;
+    drop(work.spans);
+    let tree = work.fit.tree;
+    let name = source.filesystem.name();
+    let intact =
+        |error: Error| name_the_file(error, &tree).state(format!("The {name} is as it was."));
+    let plan = planned.map_err(intact)?;
+    source.close().map_err(intact)?;
+
+    let mut job = Job::arm(disk.device(), plan)?;
+    finish(disk, &mut job, &engine, options.target).map_err(|error| name_the_file(error, &tree))?;
+    Ok(job)
+}
+
+/// Goes on from wherever a conversion was interrupted.
+pub fn resume(disk: &Disk, choice: Choice) -> Result<Job> {
+    let path = escape_path(disk.path());
+    let Some(mut job) = Job::open(disk.device())? else {
+        return Err(Error::refused(
+            format!("{path} holds no fsxform job, so there is nothing to resume"),
+            "A conversion that stopped before it moved anything has to be started again.",
+        ));
+    };
+    if matches!(job.state(), State::Converting | State::Restoring) {
+        let target = filesystems::by_name(&job.description().target)?;
+        target.require(Role::Source)?;
+        finish(disk, &mut job, &Engine::start(choice, disk)?, target)?;
+    }
+    Ok(job)
+}
+
+/// Stages and verifies. It writes only to the source's free space.
+fn plan(disk: &Disk, survey: &Survey) -> Result<Plan> {
+    let Survey { source, engine, options, work, .. } = survey;
+    let device = disk.device();
+    let mut free = source.free.clone();
+    let spare = disk.spare().map(|_| job::prepare_spare(&*device)).transpose()?;
+    free.extend(spare.as_ref().map(|(_, room)| *room));
+    job::probe_health(&*device, &free)?;
+
+    let shop = Workshop {
+        device: &*device,
+        engine,
+        source_root: source.mount.root(),
+        target: options.target,
+        fit: &work.fit,
+        spans: &work.spans,
+        block: work.block,
+        free: &free,
+    };
+    let map = shop.stage(work.handover)?;
+    let target_superblocks = verify::staged(&shop, &map, options.verify)?;
+    let format = &work.fit.format;
+    let description = Description {
+        source: source.filesystem.name().into(),
+        target: options.target.name().into(),
+        uuid: format.uuid.clone(),
+        label: format.label.clone(),
+        size: format.size,
+        source_uuid: source.volume.uuid.clone(),
+        source_label: source.volume.label.clone(),
+    };
+    Ok(Plan {
+        map,
+        free,
+        source_superblocks: source.superblocks.clone(),
+        target_superblocks,
+        description,
+        spare: spare.map(|(id, _)| id),
+    })
+}
+
+/// Moves the blocks, then has the target's own fsck look at them where they really are.
+fn finish(disk: &Disk, job: &mut Job, engine: &Engine, target: &dyn Filesystem) -> Result<()> {
+    let path = escape_path(disk.path());
+    job.relocate()?;
+    let _task = report::Task::waiting("checking the result");
+    let view = engine.view(&job.view(), job.description().size)?;
+    target.check(view.path()).map_err(|error| {
+        Error { kind: Kind::Failed, next: None, state: None, ..error }
+            .state("The new filesystem is in place but not fit for use. Nothing is lost.")
+            .next(format!("Run `fsxform-restore {path}` to get the original back."))
+    })?;
+    job.mark_converted()
+}
+
+/// Adds which of the source's files had data where the device failed.
+fn name_the_file(mut error: Error, tree: &Tree) -> Error {
+    let Some(at) = error.at else { return error };
+    let lay_there = |&entry: &_| {
+        shape(tree.inode(entry)).1.iter().filter_map(|run| run.place()).any(|it| it.contains(at))
+    };
+    if let Some(entry) = tree.first_names().find(lay_there) {
+        error.what += &format!(" (in the original, part of {})", tree.names.display(entry));
+    }
+    error
+}

@@ -1,0 +1,25 @@
+//! A conversion from end to end: survey, stage, verify, and then the logged job.
+
+mod convert;
+mod layout;
+mod original;
+mod stage;
+mod survey;
+mod verify;
+
+pub use convert::{convert, resume};
+pub use survey::{Cell, Outlook, Survey, survey};
+pub use verify::Depth;
+
+use crate::engine::Choice;
+use crate::filesystems::{Defaults, Filesystem};
+use crate::fit::Request;
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub target: &'static dyn Filesystem,
+    pub engine: Choice,
+    pub verify: Depth,
+    pub request: Request,
+    pub defaults: Defaults,
+}

@@ -1,0 +1,50 @@
+//! The true contents of a file, as the source's own driver reads them.
+
+use crate::tree::{Body, Content, Cursor, EntryId, Tree};
+use fsxform_restore::error::{Context, Result};
+use fsxform_restore::extents::Extent;
+use fsxform_restore::units::FileOffset;
+use nix::fcntl::{OFlag, PosixFadviseAdvice, posix_fadvise};
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+pub enum Original<'a> {
+    File(File),
+    Literal(&'a [u8]),
+}
+
+impl<'a> Original<'a> {
+    /// `source` stands in the mounted source; `file` is an entry of the target's tree.
+    pub fn open(source: &mut Cursor, tree: &'a Tree, file: EntryId, flags: OFlag) -> Result<Self> {
+        match &tree.inode(file).body {
+            Body::File { content: Content::Source { entry, .. }, .. } => {
+                source.open(&tree.source_names, *entry, flags).map(Self::File)
+            }
+            Body::File { content: Content::Literal(bytes), .. } => Ok(Self::Literal(bytes)),
+            _ => Ok(Self::Literal(&[])),
+        }
+    }
+
+    /// The range must lie inside the file.
+    pub fn read(&self, at: FileOffset, buffer: &mut [u8]) -> Result<()> {
+        match self {
+            Self::File(file) => file.read_exact_at(buffer, at.0).context("reading the original"),
+            Self::Literal(bytes) => {
+                buffer.copy_from_slice(&bytes[at.0 as usize..][..buffer.len()]);
+                Ok(())
+            }
+        }
+    }
+
+    pub fn prefetch(&self, range: Extent<FileOffset>) {
+        if let Self::File(file) = self {
+            prefetch(file, range);
+        }
+    }
+}
+
+/// Starts reading, so that many small reads are in flight together. Only a hint.
+pub fn prefetch(file: &File, range: Extent<FileOffset>) {
+    let (start, len) = (range.start.0.cast_signed(), range.len.0.cast_signed());
+    let _ = posix_fadvise(file, start, len, PosixFadviseAdvice::POSIX_FADV_WILLNEED);
+}

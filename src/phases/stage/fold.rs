@@ -1,0 +1,185 @@
+//! Staging for any target: write a batch into the store, find where it landed, map it to the
+//! source's blocks, and take the room back. A snapshot frees nothing, so each round is a new
+//! snapshot over the map so far.
+
+use super::site::{Site, TRANSFER};
+use super::skeleton::{self, Files};
+use super::tag::Tagger;
+use super::{Workshop, attributes, out_of_room};
+use crate::phases::layout::{Span, Way, backing_of, shape};
+use crate::tree::Body;
+use crate::{interrupt, report};
+use dm_tables::{Backing, Map};
+use fsxform_restore::device::Buffer;
+use fsxform_restore::error::Result;
+use fsxform_restore::extents::Extent;
+use fsxform_restore::units::{Bytes, DeviceOffset};
+use nix::fcntl::OFlag;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+/// The least room that a round can do anything with.
+pub const LEAST_ROOM: Bytes = Bytes::mib(16);
+/// What a span may make the target write beside its data: the inode, an index and a journal entry.
+const SPAN_COST: Bytes = Bytes::kib(16);
+
+pub fn build(shop: &Workshop) -> Result<Map> {
+    let mut folder = Folder { shop, tagger: Tagger::new(), map: Map::new() };
+    folder.round(|staging, _| shop.target.format(staging, &shop.fit.format))?;
+    folder.mounted(|site, _| skeleton::create(site, Files::Empty))?;
+
+    // In file order, because a target without holes fills whatever a write skips.
+    let mut spans = shop.spans.iter().copied().filter(|span| span.way != Way::Preallocated);
+    let task = report::Task::bytes("folding file data", spans.clone().map(|it| it.range.len).sum());
+    let mut next = spans.next();
+    let tagger = folder.tagger;
+    while next.is_some() {
+        folder.mounted(|site, room| {
+            let mut worker = site.worker();
+            // The rest is for the metadata that the round rewrites.
+            let mut budget = (room.saturating_sub(LEAST_ROOM / 2) / 4 * 3).align_down(site.block);
+            if budget <= SPAN_COST * 2 {
+                return Err(out_of_room());
+            }
+            while let Some(span) = next.filter(|_| budget > SPAN_COST.max(site.block)) {
+                let now = span.part(Extent::new(span.range.start, span.range.len.min(budget)));
+                let done = if now.is_mapped() {
+                    let file = worker.open(now.file, OFlag::empty())?;
+                    write_tags(site, &file, now, tagger, shop.device.sector_size())
+                } else {
+                    worker.complete(now)
+                };
+                site.about(now.file, done)?;
+                task.advance(now.range.len.0);
+                budget = budget.saturating_sub(now.range.len + SPAN_COST).align_down(site.block);
+                let rest = Extent::between(now.range.end(), span.range.end());
+                next = if rest.is_empty() { spans.next() } else { Some(span.part(rest)) };
+            }
+            Ok(())
+        })?;
+    }
+    drop(task);
+
+    folder.mounted(|site, _| {
+        extend_to_size(site)?;
+        shop.complete(site, |way| way == Way::Preallocated)?;
+        attributes::apply(site)
+    })?;
+    Ok(folder.map)
+}
+
+struct Folder<'a> {
+    shop: &'a Workshop<'a>,
+    tagger: Tagger,
+    map: Map,
+}
+
+impl Folder<'_> {
+    fn mounted(&mut self, work: impl FnOnce(&Site, Bytes) -> Result<()>) -> Result<()> {
+        let shop = self.shop;
+        self.round(|staging, room| {
+            let mount = shop.target.mount_target(staging)?;
+            work(&shop.site(&mount), room)?;
+            mount.unmount()
+        })
+    }
+
+    /// Runs `work` on the target so far, with all the room that the map leaves.
+    fn round(&mut self, work: impl FnOnce(&std::path::Path, Bytes) -> Result<()>) -> Result<()> {
+        let mut room = self.shop.free.clone();
+        for (range, backing) in self.map.iter() {
+            if let Backing::Device(at) = backing {
+                room.remove(Extent::new(at, range.len));
+            }
+        }
+        let room = super::whole_chunks(&room);
+        let ((), written) =
+            self.shop.snapshot(&self.map, &room, |staging| work(staging.path(), room.total()))?;
+        self.absorb(&written)
+    }
+
+    /// Replaces each tag in `written` by what it stands for.
+    fn absorb(&mut self, written: &Map) -> Result<()> {
+        let device = self.shop.device;
+        let sector = device.sector_size();
+        let mut stored: Vec<(DeviceOffset, _)> = Vec::new();
+        for (range, backing) in written.iter() {
+            match backing {
+                Backing::Device(at) => stored.push((at, range)),
+                Backing::Zero => self.map.insert(range, backing),
+            }
+        }
+        stored.sort_unstable();
+        let mut buffer = Buffer::zeroed(TRANSFER);
+        for (at, range) in stored {
+            for chunk in range.chunks(TRANSFER) {
+                interrupt::check()?;
+                let at = at + (chunk.start - range.start);
+                let bytes = &mut buffer[..chunk.len.as_usize()];
+                device.read(at, bytes)?;
+                self.map.extend(resolve(self.tagger, chunk.start, at, bytes, sector).iter());
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The map of `bytes`, which the target wrote at `start` and the store has at `at`.
+fn resolve(
+    tagger: Tagger,
+    start: fsxform_restore::units::TargetOffset,
+    at: DeviceOffset,
+    bytes: &[u8],
+    sector: Bytes,
+) -> Map {
+    // Metadata stays in whole chunks: cutting zeros out of it would only splinter the map.
+    let mut map = Map::new();
+    for (index, chunk) in bytes.chunks(super::CHUNK.as_usize()).enumerate() {
+        let by = super::CHUNK * index as u64;
+        let found: Vec<_> = chunk.chunks(sector.as_usize()).map(|it| tagger.read(it)).collect();
+        let has_tag = found.iter().any(|it| matches!(it, Some(Backing::Device(_))));
+        let is_zero = found.iter().all(|it| *it == Some(Backing::Zero));
+        for (index, found) in found.into_iter().enumerate() {
+            let by = by + sector * index as u64;
+            let backing = found.filter(|_| has_tag || is_zero).unwrap_or(Backing::Device(at + by));
+            map.insert(Extent::new(start + by, sector), backing);
+        }
+    }
+    map
+}
+
+fn write_tags(site: &Site, file: &File, span: Span, tagger: Tagger, sector: Bytes) -> Result<()> {
+    let runs = shape(site.tree().inode(span.file)).1;
+    for chunk in site.inside(span).chunks(TRANSFER) {
+        interrupt::check()?;
+        let mut bytes = vec![0; chunk.len.align_up(sector).as_usize()];
+        for (part, backing) in backing_of(runs, chunk) {
+            let Backing::Device(at) = backing else { continue };
+            for piece in part.chunks(sector) {
+                let into = &mut bytes[(piece.start - chunk.start).as_usize()..];
+                tagger.write(into, at + (piece.start - part.start));
+            }
+        }
+        file.write_all_at(&bytes[..chunk.len.as_usize()], chunk.start.0)?;
+    }
+    Ok(())
+}
+
+/// For files that end in a hole.
+fn extend_to_size(site: &Site) -> Result<()> {
+    let tree = site.tree();
+    let is_file = |&entry: &_| matches!(tree.inode(entry).body, Body::File { .. });
+    let files: Vec<_> = tree.first_names().filter(is_file).collect();
+    site.each(
+        &files,
+        |&file| file,
+        |worker, &entry| {
+            let (file, size) = (worker.open(entry, OFlag::empty())?, shape(tree.inode(entry)).0);
+            if file.metadata()?.len() < size.0 {
+                file.set_len(size.0)?;
+            }
+            Ok(())
+        },
+    )
+    .map(drop)
+}

@@ -1,0 +1,131 @@
+//! Building the new filesystem on a virtual device. Only the source's free space is written.
+//! The result is a map: where on the device each block of the new filesystem already lies.
+
+mod attributes;
+mod fold;
+mod placement;
+mod reserve;
+mod site;
+mod skeleton;
+mod tag;
+
+pub use fold::LEAST_ROOM as LEAST_FOLD_ROOM;
+pub use tag::TAG;
+
+use super::layout::{Span, Way};
+use crate::engine::{Engine, Staging};
+use crate::filesystems::{DataPath, Filesystem, Handover, Mount};
+use crate::fit::Fit;
+use crate::report;
+use dm_tables::Map;
+use fsxform_restore::device::Device;
+use fsxform_restore::error::{Error, Kind, Result};
+use fsxform_restore::extents::ExtentSet;
+use fsxform_restore::units::{Bytes, DeviceOffset};
+use site::Site;
+use std::os::fd::BorrowedFd;
+
+/// The unit of the snapshot's store.
+const CHUNK: Bytes = Bytes::kib(4);
+
+/// All that staging works with.
+pub struct Workshop<'a> {
+    pub device: &'a dyn Device,
+    pub engine: &'a Engine,
+    pub source_root: BorrowedFd<'a>,
+    pub target: &'static dyn Filesystem,
+    pub fit: &'a Fit,
+    pub spans: &'a [Span],
+    /// The unit of `spans`.
+    pub block: Bytes,
+    pub free: &'a ExtentSet<DeviceOffset>,
+}
+
+impl Workshop<'_> {
+    /// Should `handover` fail, it starts again without one.
+    pub fn stage(&self, handover: Option<Handover>) -> Result<Map> {
+        if self.fit.data_path == DataPath::Fold {
+            return fold::build(self);
+        }
+        match self.reserve(handover) {
+            Err(error)
+                if handover.is_some() && error.kind == Kind::Failed && error.at.is_none() =>
+            {
+                report::warning(format_args!(
+                    "could not leave the data in place, so more of it will move ({})",
+                    error.what
+                ));
+                self.reserve(None)
+            }
+            result => result,
+        }
+        .map_err(|error| {
+            if error.errno == Some(libc::ENOSPC) { target_is_full(&error) } else { error }
+        })
+    }
+
+    fn reserve(&self, handover: Option<Handover>) -> Result<Map> {
+        let (data, mut map) = self.snapshot(&Map::new(), &whole_chunks(self.free), |staging| {
+            let task = report::Task::waiting("making the filesystem");
+            self.target.format(staging.path(), &self.fit.format)?;
+            drop(task);
+            reserve::build(self, staging, handover)
+        })?;
+        // A block may have held metadata before a file got it.
+        map.extend(data.iter());
+        Ok(map)
+    }
+
+    /// Runs `work` on a snapshot of `origin`, and returns what it wrote beside its result.
+    fn snapshot<T>(
+        &self,
+        origin: &Map,
+        store: &ExtentSet<DeviceOffset>,
+        work: impl FnOnce(&Staging) -> Result<T>,
+    ) -> Result<(T, Map)> {
+        let staging = self.engine.staging(origin, self.fit.format.size, store)?;
+        match work(&staging) {
+            // The target sees a full store as a failing disk, and says so in its own words.
+            Err(_) if staging.overflowed()? => Err(out_of_room()),
+            result => Ok((result?, staging.finish()?)),
+        }
+    }
+
+    fn site<'a>(&'a self, mount: &'a Mount) -> Site<'a> {
+        Site { root: mount.root(), source_root: self.source_root, fit: self.fit, block: self.block }
+    }
+
+    /// Carries out the spans that go one of the unmapped ways.
+    fn complete(&self, site: &Site, wanted: fn(Way) -> bool) -> Result<()> {
+        let spans: Vec<Span> = self.spans.iter().copied().filter(|span| wanted(span.way)).collect();
+        if spans.is_empty() {
+            return Ok(());
+        }
+        let task =
+            report::Task::bytes("completing files", spans.iter().map(|it| it.range.len).sum());
+        site.each(
+            &spans,
+            |span| span.file,
+            |worker, &span| worker.complete(span).inspect(|()| task.advance(span.range.len.0)),
+        )?;
+        site.sync()
+    }
+}
+
+fn whole_chunks(room: &ExtentSet<DeviceOffset>) -> ExtentSet<DeviceOffset> {
+    room.iter().map(|range| range.shrink_to(CHUNK)).collect()
+}
+
+fn out_of_room() -> Error {
+    Error::refused(
+        "the new filesystem's metadata does not fit in the free space",
+        "Delete some files, or give room elsewhere with --spare, and run it again.",
+    )
+}
+
+fn target_is_full(cause: &Error) -> Error {
+    Error::refused(
+        format!("the files do not fit in the new filesystem ({})", cause.what),
+        "Delete some files, or choose a larger --size, and run it again.",
+    )
+}

@@ -1,0 +1,140 @@
+//! Making the target choose the blocks where the data already lies, so that it never moves.
+//!
+//! A canvas takes all the free space and hands each block to the file whose data is in it. This is
+//! only ever an optimisation: the map is built from where blocks really landed.
+
+mod canvas;
+mod clone;
+mod refill;
+mod swap;
+
+use super::site::Site;
+use super::skeleton::{self, Files};
+use crate::engine::Staging;
+use crate::filesystems::{Handover, Locator, Mount};
+use crate::phases::layout::Span;
+use canvas::Canvas;
+use fsxform_restore::error::Result;
+use fsxform_restore::extents::{Extent, ExtentMap, ExtentSet};
+use fsxform_restore::units::{Bytes, DeviceOffset, FileOffset, TargetOffset};
+
+/// The mounted target, and the means to see where its blocks are.
+pub struct Easel<'a> {
+    pub site: Site<'a>,
+    pub mount: &'a Mount,
+    pub staging: &'a Staging,
+    pub locator: &'a dyn Locator,
+}
+
+/// How far a span has come in the target.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Allocation {
+    None,
+    Reserved,
+    /// In whole blocks: its file may be too long by part of one.
+    Written,
+}
+
+pub struct Held {
+    pub span: Span,
+    pub allocation: Allocation,
+}
+
+/// A span whose blocks the canvas has.
+#[derive(Clone, Copy)]
+struct Claim {
+    span: Span,
+    place: Extent<TargetOffset>,
+    on_canvas: Extent<FileOffset>,
+}
+
+/// Creates the skeleton, and gives its files as many of their old blocks as the target can spare.
+/// `spans` are in the device's order.
+pub fn place(
+    easel: &Easel,
+    handover: Option<Handover>,
+    spans: Vec<Span>,
+    source_free: &ExtentSet<DeviceOffset>,
+) -> Result<Vec<Held>> {
+    let unplaced = |span| Held { span, allocation: Allocation::None };
+    let Some(handover) = handover else {
+        skeleton::create(&easel.site, Files::Sized)?;
+        return Ok(spans.into_iter().map(unplaced).collect());
+    };
+    let mut canvas = Canvas::default();
+    match handover {
+        // Punching a hole may itself need a block.
+        Handover::Clone | Handover::MoveExtent => {
+            canvas.fill(easel, Bytes::gib(8), Bytes::mib(1))?
+        }
+        Handover::Refill => refill::prepare(easel, &mut canvas, &spans)?,
+    }
+    let mut unclaimed = canvas.positions();
+    let (claims, rest) = claim(&mut unclaimed, spans, easel.site.block);
+    let room = || room(easel, &unclaimed, source_free);
+    let allocation = match handover {
+        Handover::Clone => clone::hand_over(easel, &canvas, &claims, &room())?,
+        Handover::MoveExtent => swap::hand_over(easel, &canvas, &claims, &room())?,
+        Handover::Refill => refill::hand_over(easel, &canvas, &claims)?,
+    };
+    canvas.discard(easel)?;
+    let placed = claims.into_iter().map(|claim| Held { span: claim.span, allocation });
+    Ok(placed.chain(rest.into_iter().map(unplaced)).collect())
+}
+
+/// Splits `spans` into what can stay and what cannot. Each block goes to one span only.
+fn claim(
+    unclaimed: &mut ExtentMap<TargetOffset, FileOffset>,
+    spans: Vec<Span>,
+    block: Bytes,
+) -> (Vec<Claim>, Vec<Span>) {
+    let (mut claims, mut rest) = (Vec::new(), Vec::new());
+    for span in spans {
+        let Some(whole) = span.place_for(block).map(Extent::as_target) else {
+            rest.push(span);
+            continue;
+        };
+        for (place, position) in unclaimed.tile(whole) {
+            let start = span.range.start + (place.start - whole.start);
+            let span = span.part(Extent::new(start, place.len));
+            match position {
+                Some(at) => {
+                    claims.push(Claim { span, place, on_canvas: Extent::new(at, place.len) })
+                }
+                None => rest.push(span),
+            }
+        }
+        unclaimed.remove(whole);
+    }
+    (claims, rest)
+}
+
+/// The parts of the canvas to free for the tree's metadata: long runs first, and where the source
+/// has nothing, since whatever it has there would have to make way.
+fn room(
+    easel: &Easel,
+    unclaimed: &ExtentMap<TargetOffset, FileOffset>,
+    source_free: &ExtentSet<DeviceOffset>,
+) -> ExtentSet<FileOffset> {
+    let mut gaps = Vec::new();
+    for (whole, at) in unclaimed.iter() {
+        let free = source_free.within(whole.home()).map(|part| (part, true));
+        let used = source_free.gaps(whole.home()).map(|part| (part, false));
+        for (part, is_free) in free.chain(used) {
+            let part = part.shrink_to(easel.site.block).as_target();
+            if !part.is_empty() {
+                gaps.push((is_free, part.len, at + (part.start - whole.start)));
+            }
+        }
+    }
+    gaps.sort_unstable();
+    let needed = easel.site.fit.metadata;
+    let mut room = ExtentSet::new();
+    while let Some((is_free, len, at)) = gaps.pop() {
+        if room.total() >= if is_free { needed * 4 } else { needed } {
+            break;
+        }
+        room.insert(Extent::new(at, len));
+    }
+    room
+}

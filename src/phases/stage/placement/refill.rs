@@ -1,0 +1,71 @@
+//! btrfs: free one extent of the canvas, so that it is the only free space, and fill it again in
+//! disk order with files and filler. A clone would pin whole canvas extents for good.
+
+use super::{Allocation, Canvas, Claim, Easel};
+use crate::phases::layout::Span;
+use crate::phases::stage::site::reserve;
+use crate::phases::stage::skeleton::{self, Files};
+use crate::sys::btrfs_space;
+use crate::{interrupt, report};
+use fsxform_restore::error::{Context, Result};
+use fsxform_restore::extents::Extent;
+use fsxform_restore::units::Bytes;
+use nix::fcntl::OFlag;
+
+/// The longest extent that btrfs preallocates.
+const STEP: Bytes = Bytes::mib(256);
+
+/// Creates the skeleton, and a canvas that leaves nothing unallocated: btrfs would rather make a
+/// new chunk than put a small extent among large ones.
+pub fn prepare(easel: &Easel, canvas: &mut Canvas, spans: &[Span]) -> Result<()> {
+    skeleton::create(&easel.site, Files::Sized)?;
+    easel.site.sync()?;
+
+    // So the metadata chunks for what is to come must be made now. No call asks for one, but this
+    // option makes one follow each data chunk.
+    let data: Bytes = spans.iter().map(|span| span.range.len).sum();
+    let to_come = data / 600 + Bytes(400) * spans.len() as u64;
+    let lacks_room = || btrfs_space::metadata_room(easel.site.root).map(|room| room < to_come);
+    if lacks_room()? {
+        easel.mount.reconfigure("metadata_ratio", "1")?;
+        while lacks_room()? && canvas.grow(easel, STEP)? {
+            easel.site.sync()?;
+        }
+        easel.mount.reconfigure("metadata_ratio", "0")?;
+    }
+    canvas.fill(easel, STEP, Bytes::ZERO)
+}
+
+pub fn hand_over(easel: &Easel, canvas: &Canvas, claims: &[Claim]) -> Result<Allocation> {
+    let site = &easel.site;
+    let task = report::Task::bytes("placing file data", claims.iter().map(|it| it.place.len).sum());
+    let mut worker = site.worker();
+    for &(extent, at) in &canvas.extents {
+        let later = &claims[claims.partition_point(|claim| claim.place.end() <= extent.start)..];
+        let inside = later.iter().map_while(|claim| Some((claim, claim.place.intersect(extent)?)));
+        if inside.clone().next().is_none() {
+            continue;
+        }
+        canvas.release(Extent::new(at, extent.len))?;
+        site.sync()?;
+
+        let filler = |start, end| {
+            let (sheet, range) =
+                canvas.sheet(Extent::new(at + (start - extent.start), end - start));
+            if range.is_empty() { Ok(()) } else { reserve(sheet, range).context("adding filler") }
+        };
+        let mut reached = extent.start;
+        for (claim, place) in inside {
+            interrupt::check()?;
+            filler(reached, place.start)?;
+            let start = claim.span.range.start + (place.start - claim.place.start);
+            let file = worker.open(claim.span.file, OFlag::empty())?;
+            let span = claim.span.part(Extent::new(start, place.len));
+            site.about(span.file, site.reserve(&file, span))?;
+            reached = place.end();
+            task.advance(place.len.0);
+        }
+        filler(reached, extent.end())?;
+    }
+    Ok(Allocation::Reserved)
+}

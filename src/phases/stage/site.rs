@@ -1,0 +1,149 @@
+//! The two mounted trees that staging works between.
+
+use crate::fit::Fit;
+use crate::interrupt;
+use crate::phases::layout::{Span, Way, shape};
+use crate::phases::original::Original;
+use crate::sys::remap;
+use crate::tree::{Cursor, EntryId, Tree, visit_with};
+use fsxform_restore::device::Buffer;
+use fsxform_restore::error::{Context, Result};
+use fsxform_restore::extents::Extent;
+use fsxform_restore::units::{Bytes, FileOffset};
+use nix::fcntl::{FallocateFlags, OFlag, fallocate};
+use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::FileExt;
+
+/// The length of one read or write.
+pub const TRANSFER: Bytes = Bytes::mib(4);
+
+#[derive(Clone, Copy)]
+pub struct Site<'a> {
+    /// The root of the target.
+    pub root: BorrowedFd<'a>,
+    pub source_root: BorrowedFd<'a>,
+    pub fit: &'a Fit,
+    /// The unit of spans.
+    pub block: Bytes,
+}
+
+impl<'a> Site<'a> {
+    pub fn tree(&self) -> &'a Tree {
+        &self.fit.tree
+    }
+
+    pub fn worker(&self) -> Worker<'a> {
+        let (target, source) = (Cursor::new(self.root), Cursor::new(self.source_root));
+        Worker { site: *self, target, source, buffer: None }
+    }
+
+    /// Works on `items` on every core. An error names the file.
+    pub fn each<T: Sync, R: Send>(
+        &self,
+        items: &[T],
+        file: impl Fn(&T) -> EntryId + Sync,
+        work: impl Fn(&mut Worker, &T) -> Result<R> + Sync,
+    ) -> Result<Vec<R>> {
+        visit_with(
+            || self.worker(),
+            items,
+            |worker, item| self.about(file(item), work(worker, item)),
+        )
+    }
+
+    pub fn about<T>(&self, file: EntryId, result: Result<T>) -> Result<T> {
+        result.with_context(|| format!("filling {}", self.tree().names.display(file)))
+    }
+
+    /// The part of `span` that lies before the end of its file.
+    pub fn inside(&self, span: Span) -> Extent<FileOffset> {
+        let size = shape(self.tree().inode(span.file)).0;
+        Extent::between(span.range.start, span.range.end().min(FileOffset(size.0)))
+    }
+
+    /// Allocates the blocks of `span`. btrfs would write a file's last block if asked for the bytes
+    /// past its end, so only a span that has further blocks there asks for them.
+    pub fn reserve(&self, file: &File, span: Span) -> Result<()> {
+        let inside = self.inside(span);
+        let range = if inside.grow_to(self.block) == span.range { inside } else { span.range };
+        reserve(file, range).context("reserving its blocks")
+    }
+
+    /// Returns once the target has written everything, and has freed what it was told to.
+    pub fn sync(&self) -> Result<()> {
+        nix::unistd::syncfs(self.root).context("syncing the new filesystem")
+    }
+}
+
+/// One thread's hold on both trees.
+pub struct Worker<'a> {
+    site: Site<'a>,
+    target: Cursor<'a>,
+    source: Cursor<'a>,
+    buffer: Option<Buffer>,
+}
+
+impl Worker<'_> {
+    pub fn open(&mut self, file: EntryId, flags: OFlag) -> Result<File> {
+        self.target.open(&self.site.tree().names, file, OFlag::O_RDWR | flags)
+    }
+
+    /// Writes the real bytes of `range` to `to`.
+    pub fn copy(
+        &mut self,
+        file: EntryId,
+        range: Extent<FileOffset>,
+        to: &File,
+        flags: OFlag,
+    ) -> Result<()> {
+        let original = Original::open(&mut self.source, self.site.tree(), file, flags)?;
+        let buffer = self.buffer.get_or_insert_with(|| Buffer::zeroed(TRANSFER));
+        range.chunks(TRANSFER).try_for_each(|chunk| {
+            interrupt::check()?;
+            let bytes = &mut buffer[..chunk.len.as_usize()];
+            original.read(chunk.start, bytes)?;
+            Ok(to.write_all_at(bytes, chunk.start.0)?)
+        })
+    }
+
+    /// Carries out a span that is not mapped. Owners of shared spans must be complete.
+    pub fn complete(&mut self, span: Span) -> Result<()> {
+        let file = self.open(span.file, OFlag::empty())?;
+        match span.way {
+            Way::Copied => self.copy(span.file, self.site.inside(span), &file, OFlag::empty()),
+            Way::Preallocated => self.site.reserve(&file, span),
+            Way::Shared(owner) => {
+                let owner_file = self.open(owner.file, OFlag::empty())?;
+                let range = self.site.inside(span);
+                remap::clone_range(file.as_fd(), range, owner_file.as_fd(), owner.at)
+                    .context("sharing blocks")
+            }
+            Way::Contiguous(_) | Way::Pieced => unreachable!("mapped spans are never completed"),
+        }
+    }
+}
+
+/// Allocates blocks without writing them or changing the file's size.
+pub fn reserve(file: &File, range: Extent<FileOffset>) -> nix::Result<()> {
+    change(file, FallocateFlags::empty(), range)
+}
+
+pub fn punch(file: &File, range: Extent<FileOffset>) -> nix::Result<()> {
+    change(file, FallocateFlags::FALLOC_FL_PUNCH_HOLE, range)
+}
+
+fn change(file: &File, how: FallocateFlags, range: Extent<FileOffset>) -> nix::Result<()> {
+    let (start, len) = (range.start.0.cast_signed(), range.len.0.cast_signed());
+    fallocate(file, how | FallocateFlags::FALLOC_FL_KEEP_SIZE, start, len)
+}
+
+/// Writes zeros. They only serve to make the target count the blocks as written.
+pub fn write_zeros(file: &File, range: Extent<FileOffset>) -> Result<()> {
+    static ZEROS: std::sync::LazyLock<Buffer> =
+        std::sync::LazyLock::new(|| Buffer::zeroed(TRANSFER));
+    range.chunks(TRANSFER).try_for_each(|chunk| {
+        interrupt::check()?;
+        Ok(file.write_all_at(&ZEROS[..chunk.len.as_usize()], chunk.start.0)?)
+    })
+}

@@ -1,0 +1,112 @@
+//! Creating every name of the tree, with no contents yet.
+
+use super::Site;
+use super::attributes::replace_flags;
+use crate::sys::subvolume;
+use crate::tree::{Body, Cursor, EntryId, flag, open_in, visit};
+use crate::{interrupt, report};
+use fsxform_restore::error::{Context, Result};
+use nix::errno::Errno;
+use nix::fcntl::{AtFlags, OFlag, openat};
+use nix::sys::stat::{Mode, SFlag, mkdirat, mknodat};
+use nix::unistd::{UnlinkatFlags, linkat, symlinkat, unlinkat};
+use std::fs::File;
+use std::os::fd::AsFd;
+
+/// Whether regular files get their size at once. A target without holes would fill them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Files {
+    Sized,
+    Empty,
+}
+
+pub fn create(site: &Site, files: Files) -> Result<()> {
+    let tree = site.tree();
+    let names = &*tree.names;
+    let task = report::Task::items("creating files", names.len() as u64 - 1);
+    let mut first_name = vec![EntryId::ROOT; tree.inodes.len()];
+    tree.first_names().for_each(|entry| first_name[names.inode(entry).index()] = entry);
+    let first_of = |entry: EntryId| first_name[names.inode(entry).index()];
+    let creating = |entry| move || format!("creating {}", names.display(entry));
+
+    let (mut leaves, mut links) = (Vec::new(), Vec::new());
+    let mut cursor = Cursor::new(site.root);
+    for entry in names.ids().skip(1) {
+        if names.parent(entry) == EntryId::ROOT && names.name(entry) == b"lost+found" {
+            make_way_for_lost_and_found(site)?;
+        }
+        if let Body::Directory { .. } = tree.inode(entry).body {
+            interrupt::check()?;
+            create_one(site, &mut cursor, entry, files).with_context(creating(entry))?;
+            task.advance(1);
+        } else if first_of(entry) == entry {
+            leaves.push(entry);
+        } else {
+            links.push(entry);
+        }
+    }
+    visit(site.root, &leaves, |cursor, &entry| {
+        task.advance(1);
+        create_one(site, cursor, entry, files).with_context(creating(entry))
+    })?;
+    visit(site.root, &links, |cursor, &entry| {
+        task.advance(1);
+        let (directory, name) = cursor.parent(names, first_of(entry))?;
+        let directory = directory.try_clone_to_owned()?;
+        let (new_directory, new_name) = cursor.parent(names, entry)?;
+        linkat(directory, name, new_directory, new_name, AtFlags::empty())
+            .with_context(creating(entry))
+    })
+    .map(drop)
+}
+
+/// The tree's own takes the place of the empty one that mkfs may have made.
+fn make_way_for_lost_and_found(site: &Site) -> Result<()> {
+    match unlinkat(site.root, "lost+found", UnlinkatFlags::RemoveDir) {
+        Err(Errno::ENOENT) => Ok(()),
+        other => other.context("removing the new lost+found"),
+    }
+}
+
+fn create_one(site: &Site, cursor: &mut Cursor, entry: EntryId, files: Files) -> Result<()> {
+    let tree = site.tree();
+    let inode = tree.inode(entry);
+    let (directory, name) = cursor.parent(&tree.names, entry)?;
+    // Most inodes then need no chmod. FAT would take a missing write bit for an attribute.
+    let permissions = if site.fit.keeps.modes { inode.permissions & 0o777 } else { 0o755 };
+    let mode = Mode::from_bits_truncate(permissions.into());
+    let node = |kind, device| mknodat(directory, name, kind, mode, device);
+    // Such a flag is inherited, so a child that lacks it has to shed it in time.
+    let inherited = tree.inode(tree.names.parent(entry)).flags;
+    let has_early_flags = (inode.flags | inherited) & flag::WHILE_EMPTY != 0;
+    let set_early_flags =
+        |file: &File| replace_flags(file.as_fd(), inode.flags & flag::WHILE_EMPTY);
+    match &inode.body {
+        Body::Directory { subvolume } => {
+            if *subvolume {
+                subvolume::create(directory, name)?;
+            } else {
+                mkdirat(directory, name, mode)?;
+            }
+            if has_early_flags {
+                set_early_flags(&open_in(directory, name, OFlag::O_DIRECTORY)?)?;
+            }
+        }
+        Body::File { size, .. } => {
+            let flags = OFlag::O_CREAT | OFlag::O_EXCL | OFlag::O_WRONLY | OFlag::O_CLOEXEC;
+            let file = File::from(openat(directory, name, flags, mode)?);
+            if has_early_flags {
+                set_early_flags(&file)?;
+            }
+            if files == Files::Sized && !size.is_zero() {
+                file.set_len(size.0)?;
+            }
+        }
+        Body::Symlink(target) => symlinkat(&**target, directory, name)?,
+        Body::CharDevice(device) => node(SFlag::S_IFCHR, *device)?,
+        Body::BlockDevice(device) => node(SFlag::S_IFBLK, *device)?,
+        Body::Fifo => node(SFlag::S_IFIFO, 0)?,
+        Body::Socket => node(SFlag::S_IFSOCK, 0)?,
+    }
+    Ok(())
+}

@@ -1,0 +1,178 @@
+//! Learning all about the source, and whether it can be converted. Nothing is written.
+
+mod outlook;
+mod tails;
+
+pub use outlook::{Cell, Outlook};
+
+use super::layout::{self, Span, shape};
+use super::{Options, stage};
+use crate::engine::{Disk, Engine, View};
+use crate::filesystems::{self, DataPath, Filesystem, Handover, Mount, Role, Volume};
+use crate::fit::{self, Fit};
+use crate::tree::{self, InodeId};
+use crate::{job, report};
+use fsxform_restore::device::Device;
+use fsxform_restore::error::{Error, Result};
+use fsxform_restore::extents::{Extent, ExtentSet};
+use fsxform_restore::text::escape_path;
+use fsxform_restore::units::{Bytes, DeviceOffset};
+use std::os::fd::BorrowedFd;
+
+/// What a name may cost in memory over a whole conversion, with its inode and one extent.
+const MEMORY_PER_NAME: Bytes = Bytes(512);
+
+pub struct Survey {
+    pub(super) source: Source,
+    pub(super) engine: Engine,
+    pub(super) options: Options,
+    pub(super) work: Work,
+    outlook: Outlook,
+}
+
+/// The source, mounted read-only. The fields are in the order in which they must go.
+pub(super) struct Source {
+    pub mount: Mount,
+    view: View,
+    pub filesystem: &'static dyn Filesystem,
+    pub volume: Volume,
+    pub superblocks: Vec<DeviceOffset>,
+    /// What it does not use, up to the end of the device.
+    pub free: ExtentSet<DeviceOffset>,
+}
+
+/// What is to be built.
+pub(super) struct Work {
+    pub fit: Fit,
+    pub spans: Vec<Span>,
+    /// The unit of `spans`.
+    pub block: Bytes,
+    pub handover: Option<Handover>,
+}
+
+pub fn survey(disk: &Disk, options: &Options) -> Result<Survey> {
+    let device = disk.device();
+    refuse_a_job(disk)?;
+    options.target.require(Role::Target)?;
+    options.request.check(options.target, device.size(), device.sector_size())?;
+    let engine = Engine::start(options.engine, disk)?;
+    let source = Source::open(&*device, &engine, options)?;
+    let work = Work::decide(&*device, &source, options)?;
+    let outlook = Outlook::new(disk, engine.name(), &source, options.target, &work)?;
+    Ok(Survey { source, engine, options: options.clone(), work, outlook })
+}
+
+impl Survey {
+    pub fn outlook(&self) -> &Outlook {
+        &self.outlook
+    }
+
+    /// The refusal that `plan` and `convert` both give, if any.
+    pub fn verdict(&self) -> Result<()> {
+        let Outlook { losses, blockers, .. } = &self.outlook;
+        match (
+            fit::verdict(losses, blockers, &self.options.request.accepted),
+            self.outlook.shortage(),
+        ) {
+            (Err(unfit), Some(short)) => Err(Error::refused(
+                format!("{}\nAlso, {}", unfit.what, short.what),
+                [unfit.next, short.next].into_iter().flatten().collect::<Vec<_>>().join("\n"),
+            )),
+            (Ok(()), Some(short)) => Err(short),
+            (unfit, None) => unfit,
+        }
+    }
+}
+
+fn refuse_a_job(disk: &Disk) -> Result<()> {
+    if job::status(&*disk.device())?.is_none() {
+        return Ok(());
+    }
+    let path = escape_path(disk.path());
+    Err(Error::refused(
+        format!("{path} already holds an fsxform job"),
+        format!("Run `fsxform status {path}` to see how to finish or undo it."),
+    ))
+}
+
+impl Source {
+    fn open(device: &dyn Device, engine: &Engine, options: &Options) -> Result<Self> {
+        let view = engine.source_view()?;
+        let filesystem = filesystems::identify(view.path())?;
+        filesystem.require(Role::Source)?;
+        let volume = filesystem.inspect(device)?;
+        let task = report::Task::waiting("checking the filesystem");
+        filesystem.check(view.path())?;
+        drop(task);
+        let mount = filesystem.mount_source(view.path(), &options.defaults)?;
+        let mut free = filesystem.free_space(device, view.path(), &mount)?;
+        let sector = device.sector_size();
+        let end = DeviceOffset(device.size().0).align_down(sector);
+        free.insert(Extent::between(DeviceOffset(volume.size.0).align_up(sector), end));
+        let superblocks = filesystem.superblocks(device)?;
+        for &at in &superblocks {
+            free.remove(Extent::new(at, Bytes::SECTOR).grow_to(sector));
+        }
+        Ok(Self { mount, view, filesystem, volume, superblocks, free })
+    }
+
+    pub fn close(self) -> Result<()> {
+        self.mount.unmount()
+    }
+
+    fn scan(&self, device: &dyn Device) -> Result<tree::Tree> {
+        let locator = self.filesystem.locator(device, self.view.path(), &self.mount)?;
+        let locate = |file: BorrowedFd, size| locator.runs(file, size);
+        let memory = nix::sys::sysinfo::sysinfo()?;
+        let most_names = (memory.ram_total() + memory.swap_total()) / MEMORY_PER_NAME.0;
+        tree::scan(self.mount.root(), &locate, usize::try_from(most_names).unwrap_or(usize::MAX))
+    }
+
+    /// Staging writes wherever the source says that it has nothing, so that had better be true.
+    fn check_places(&self, device: &dyn Device, tree: &tree::Tree) -> Result<()> {
+        let whole = Extent::from_zero(device.size());
+        let is_sound =
+            |place: Extent<DeviceOffset>| whole.covers(place) && !self.free.overlaps(place);
+        let is_wrong = |&entry: &_| {
+            !shape(tree.inode(entry)).1.iter().filter_map(|run| run.place()).all(is_sound)
+        };
+        match tree.first_names().find(is_wrong) {
+            None => Ok(()),
+            Some(entry) => Err(Error::refused(
+                format!(
+                    "{} has data in blocks that the filesystem counts as free",
+                    tree.names.display(entry)
+                ),
+                format!("Repair it with {}, then try again.", self.filesystem.profile().fsck.name),
+            )),
+        }
+    }
+}
+
+impl Work {
+    fn decide(device: &dyn Device, source: &Source, options: &Options) -> Result<Self> {
+        let (size, sector) = (device.size(), device.sector_size());
+        let tree = source.scan(device)?;
+        source.check_places(device, &tree)?;
+        let tree = fit::read_tree(source.filesystem, device, &source.mount, tree)?;
+        let fit = fit::fit(&source.volume, options.target, size, sector, &options.request, tree)?;
+
+        let (block, handover) = match fit.data_path {
+            DataPath::Reserve(handover) => (fit.block, handover),
+            DataPath::Fold => (fit.block.clamp(sector, sector.max(Bytes::kib(4))), None),
+        };
+        let mut copied_tails = tails::dirty_tails(device, &fit.tree, block)?;
+        if fit.data_path == DataPath::Fold {
+            let too_short = |inode| (1..stage::TAG.0).contains(&(shape(inode).0.0 % sector.0));
+            let ids = (0..).map(InodeId).zip(&fit.tree.inodes);
+            copied_tails.extend(ids.filter(|(_, inode)| too_short(inode)).map(|(id, _)| id));
+        }
+        let spans = layout::spans(&fit, block, &copied_tails);
+
+        // A canvas costs in step with the size of the device, so very little data simply moves.
+        let placeable: Bytes =
+            spans.iter().filter_map(|it| it.place_for(block)).map(|it| it.len).sum();
+        let handover = handover.filter(|_| placeable >= fit.format.size / 1024);
+        Ok(Self { fit, spans, block, handover })
+    }
+}

@@ -1,0 +1,35 @@
+//! Checking that an inode of the target is what was asked for.
+
+use crate::filesystems::Keeps;
+use crate::tree::{Body, Inode, Xattr};
+
+/// Names the first thing that differs.
+pub fn difference(
+    wanted: &Inode,
+    found: &Inode,
+    keeps: &Keeps,
+    has_times: bool,
+) -> Option<&'static str> {
+    let same_body = match (&wanted.body, &found.body) {
+        (Body::File { size, .. }, Body::File { size: found, .. }) => size == found,
+        (wanted, found) => wanted == found,
+    };
+    let is_symlink = matches!(wanted.body, Body::Symlink(_));
+    // Drivers and security modules add xattrs of their own, but an ACL must not have leaked in.
+    let leaked =
+        |it: &Xattr| it.name.starts_with(b"system.posix_acl") && !wanted.xattrs.contains(it);
+    let is_kept = |xattr| found.xattrs.binary_search(xattr).is_ok();
+    let same_xattrs = || wanted.xattrs.iter().all(is_kept) && !found.xattrs.iter().any(leaked);
+    [
+        ("type, size or target", same_body),
+        ("owner", !keeps.owners || (wanted.uid, wanted.gid) == (found.uid, found.gid)),
+        ("mode", !keeps.modes || is_symlink || wanted.permissions == found.permissions),
+        ("modification time", !has_times || wanted.mtime == found.mtime),
+        ("access time", !has_times || !keeps.atime || wanted.atime == found.atime),
+        ("set of xattrs", !keeps.xattrs || same_xattrs()),
+        ("set of flags", wanted.flags & !found.flags == 0),
+        ("project", wanted.project == found.project),
+    ]
+    .into_iter()
+    .find_map(|(what, same)| (!same).then_some(what))
+}

@@ -1,0 +1,164 @@
+//! Judging the staged filesystem before anything of the source is touched.
+
+mod contents;
+mod metadata;
+
+use super::layout::shape;
+use super::original::Original;
+use super::stage::Workshop;
+use crate::filesystems::{Defaults, Locator};
+use crate::report;
+use crate::tree::observe::{Identity, children, observe};
+use crate::tree::{Body, Cursor, EntryId, visit, visit_with};
+use contents::Comparison;
+use dm_tables::Map;
+use fsxform_restore::device::{Access, FileDevice};
+use fsxform_restore::error::{Context, Error, Result};
+use fsxform_restore::text::escape;
+use fsxform_restore::units::{DeviceOffset, TargetOffset};
+use nix::fcntl::OFlag;
+use std::collections::BTreeSet;
+use std::os::fd::BorrowedFd;
+
+/// Files whose reads are in flight together. Each holds two descriptors.
+const WINDOW: usize = 48;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Depth {
+    /// Check that each extent maps to its original, and compare its first and last block
+    Extents,
+    /// Compare every byte
+    Full,
+}
+
+/// Runs the target's fsck on `map`, and compares every inode with the source's.
+/// Returns where the target has its superblocks.
+pub fn staged(shop: &Workshop, map: &Map, depth: Depth) -> Result<Vec<TargetOffset>> {
+    let view = shop.engine.view(map, shop.fit.format.size)?;
+    let task = report::Task::waiting("checking the new filesystem");
+    shop.target.check(view.path())?;
+    drop(task);
+
+    let device = FileDevice::open(view.path(), Access::Inspect)?;
+    let mount = shop.target.mount_source(view.path(), &Defaults::default())?;
+    let locator = shop.target.locator(&device, view.path(), &mount)?;
+    let judge = Judge { shop, root: mount.root(), locator: &*locator, map, depth };
+    judge.directories()?;
+    judge.inodes()?;
+    drop(locator);
+    mount.unmount()?;
+    Ok(shop.target.superblocks(&device)?.into_iter().map(DeviceOffset::as_target).collect())
+}
+
+struct Judge<'a> {
+    shop: &'a Workshop<'a>,
+    root: BorrowedFd<'a>,
+    locator: &'a dyn Locator,
+    map: &'a Map,
+    depth: Depth,
+}
+
+impl<'a> Judge<'a> {
+    /// That no directory holds a name too many. [`Self::inodes`] finds the missing ones.
+    fn directories(&self) -> Result<()> {
+        let tree = &self.shop.fit.tree;
+        let names = &*tree.names;
+        let is_directory = |&entry: &_| matches!(tree.inode(entry).body, Body::Directory { .. });
+        let directories: Vec<_> = names.ids().filter(is_directory).collect();
+        let families: std::collections::HashMap<_, _> = names.families().collect();
+        visit(self.root, &directories, |cursor, &directory| {
+            let family = families.get(&directory).into_iter().flatten();
+            let wanted: BTreeSet<_> = family.map(|&entry| names.name(entry)).collect();
+            let by_mkfs = |name: &[u8]| directory == EntryId::ROOT && name == b"lost+found";
+            let found = children(cursor.enter(names, directory)?)?;
+            match found.iter().find(|it| !wanted.contains(&*it.name) && !by_mkfs(&it.name)) {
+                Some(stray) => Err(Error::failed(format!("it also holds {}", escape(&stray.name)))),
+                None => Ok(()),
+            }
+            .with_context(|| self.about(directory))
+        })
+        .map(drop)
+    }
+
+    fn inodes(&self) -> Result<()> {
+        let tree = &self.shop.fit.tree;
+        let names = &*tree.names;
+        let mut links = vec![0u32; tree.inodes.len()];
+        names.ids().for_each(|entry| links[names.inode(entry).index()] += 1);
+
+        // In the device's order, so that both sides are read in one sweep.
+        let mut firsts: Vec<_> = tree.first_names().collect();
+        firsts
+            .sort_by_cached_key(|&entry| shape(tree.inode(entry)).1.first().map(|run| run.place()));
+        let windows: Vec<_> = firsts.chunks(WINDOW).collect();
+        let task = report::Task::items("comparing files", names.len() as u64);
+        let state =
+            || (Cursor::new(self.root), Cursor::new(self.shop.source_root), Default::default());
+        let identities = visit_with(state, &windows, |(target, source, buffers), window| {
+            let start = |&entry: &EntryId| {
+                let links = links[names.inode(entry).index()];
+                self.inode(target, source, entry, links).with_context(|| self.about(entry))
+            };
+            let started = window.iter().map(start).collect::<Result<Vec<_>>>()?;
+            task.advance(window.len() as u64);
+            let finish = |(&entry, (identity, comparison)): (_, (_, Option<Comparison>))| {
+                let compared = comparison.map_or(Ok(()), |it| it.finish(buffers));
+                compared.map(|()| identity).with_context(|| self.about(entry))
+            };
+            window.iter().zip(started).map(finish).collect::<Result<Vec<_>>>()
+        })?;
+
+        let mut first = vec![None; tree.inodes.len()];
+        for (&entry, identity) in firsts.iter().zip(identities.into_iter().flatten()) {
+            first[names.inode(entry).index()] = Some((entry, identity));
+        }
+        let first_of = |entry: EntryId| first[names.inode(entry).index()].expect("all were seen");
+        let others: Vec<_> = names.ids().filter(|&entry| first_of(entry).0 != entry).collect();
+        visit(self.root, &others, |cursor, &entry| {
+            task.advance(1);
+            let (directory, name) = cursor.parent(names, entry)?;
+            match Identity::of(directory, name) {
+                Ok(identity) if identity == first_of(entry).1 => Ok(()),
+                Ok(_) => Err(Error::failed("it is no longer a hard link")),
+                Err(error) => Err(error),
+            }
+            .with_context(|| self.about(entry))
+        })
+        .map(drop)
+    }
+
+    fn inode(
+        &self,
+        target: &mut Cursor,
+        source: &mut Cursor,
+        entry: EntryId,
+        links: u32,
+    ) -> Result<(Identity, Option<Comparison<'a>>)> {
+        let fit = self.shop.fit;
+        let wanted = fit.tree.inode(entry);
+        let (directory, name) = target.parent(&fit.tree.names, entry)?;
+        let found = observe(directory, name, entry, &|file, size| self.locator.runs(file, size))?;
+        let has_times = entry != EntryId::ROOT || fit.keeps.root_times;
+        if let Some(what) = metadata::difference(wanted, &found.inode, &fit.keeps, has_times) {
+            return Err(Error::failed(format!("its {what} differs")));
+        }
+        if found.links != links && !matches!(wanted.body, Body::Directory { .. }) {
+            return Err(Error::failed(format!("it has {} links, not {links}", found.links)));
+        }
+        let (size, mut runs) = shape(wanted);
+        let Some(file) = found.file.filter(|_| !size.is_zero()) else {
+            return Ok((found.identity, None));
+        };
+        let original = Original::open(source, &fit.tree, entry, OFlag::O_RDONLY)?;
+        let opaque = [crate::tree::Run::opaque(size)];
+        if let Original::Literal(_) = original {
+            runs = &opaque;
+        }
+        let ranges = contents::doubtful(size, runs, shape(&found.inode).1, self.map, self.depth)?;
+        Ok((found.identity, Some(Comparison::start(original, file, ranges))))
+    }
+
+    fn about(&self, entry: EntryId) -> String {
+        format!("verifying {} in the new filesystem", self.shop.fit.tree.names.display(entry))
+    }
+}
