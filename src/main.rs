@@ -1,7 +1,9 @@
 mod attach;
+mod cli;
 mod engine;
 mod filesystems;
 mod fit;
+mod host;
 mod job;
 mod phases;
 mod report;
@@ -10,7 +12,8 @@ mod tree;
 
 use fsxform_restore::interrupt;
 
-fn main() {
+fn main() -> std::process::ExitCode {
     engine::serve_if_asked();
     attach::serve_if_asked();
+    cli::main()
 }

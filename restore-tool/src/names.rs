@@ -14,14 +14,18 @@ use std::process::{Command, Stdio};
 
 const TAGS: [&str; 4] = ["UUID", "LABEL", "PARTUUID", "PARTLABEL"];
 
+/// The tag and the value of a name such as `UUID=...` or `LABEL="..."`.
+pub fn split_tag(name: &OsStr) -> Option<(&'static str, &[u8])> {
+    TAGS.into_iter().find_map(|tag| {
+        let value = name.as_bytes().strip_prefix(tag.as_bytes())?.strip_prefix(b"=")?;
+        let unquoted = value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\""));
+        Some((tag, unquoted.unwrap_or(value)))
+    })
+}
+
 /// Takes a path, or a tag such as `UUID=...`. A tag also finds a filesystem that a job has hidden.
 pub fn resolve(name: &OsStr) -> Result<PathBuf> {
-    let tagged = TAGS.into_iter().find_map(|tag| {
-        Some((tag, name.as_bytes().strip_prefix(tag.as_bytes())?.strip_prefix(b"=")?))
-    });
-    let Some((tag, value)) = tagged else { return Ok(name.into()) };
-    let value =
-        value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(value);
+    let Some((tag, value)) = split_tag(name) else { return Ok(name.into()) };
     // udev keeps one link for a tag that two devices share, so it is asked only if blkid finds none.
     let mut found = ask_blkid(tag, value);
     if found.is_empty() {
@@ -71,7 +75,7 @@ fn udev_escape(value: &[u8]) -> Vec<u8> {
 }
 
 /// Those that are not empty, and that no other device is stacked on.
-fn block_devices() -> impl Iterator<Item = PathBuf> {
+pub fn block_devices() -> impl Iterator<Item = PathBuf> {
     fs::read_dir("/sys/class/block").into_iter().flatten().flatten().filter_map(|entry| {
         let empty = fs::read(entry.path().join("size")).ok()? == b"0\n";
         let held =

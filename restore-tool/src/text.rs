@@ -32,6 +32,24 @@ pub fn escape_path(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
 }
 
+/// A path as it must be typed into a shell, for commands that a message suggests.
+pub fn shell_word(path: &Path) -> String {
+    let text = escape_path(path);
+    if text.chars().all(|letter| letter.is_alphanumeric() || "/._-+:@%,=".contains(letter)) {
+        text
+    } else if text.contains(['\\', '\'']) {
+        format!("$'{}'", text.replace('\'', "\\'"))
+    } else {
+        format!("'{text}'")
+    }
+}
+
+#[test]
+fn suggested_paths_can_be_pasted() {
+    let words = ["/dev/sda1", "my $disk", "it's\n"].map(|path| shell_word(Path::new(path)));
+    assert_eq!(words, ["/dev/sda1", "'my $disk'", r"$'it\'s\x0a'"]);
+}
+
 #[test]
 fn escaping_leaves_nothing_for_a_terminal_to_act_on() {
     assert_eq!(escape(b"caf\xc3\xa9 \\ \x1b[2J\n\xff"), "café \\\\ \\x1b[2J\\x0a\\xff");

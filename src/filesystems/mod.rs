@@ -11,6 +11,7 @@ pub use layout::*;
 pub use loss::{Findings, Loss, LossKind};
 pub use support::mount::Mount;
 pub use support::options::MkfsOptions;
+pub use support::tool::Program;
 pub use types::ALL;
 
 use crate::tree::{Body, Run, Storage, Tree};
@@ -23,7 +24,6 @@ use std::fmt;
 use std::os::fd::BorrowedFd;
 use std::path::Path;
 use support::options::Accepted;
-use support::tool::Program;
 
 pub trait Filesystem: Sync {
     fn profile(&self) -> &Profile;

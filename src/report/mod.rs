@@ -89,18 +89,12 @@ pub fn outcome(text: impl Display, fields: Value) {
 
 /// Ends a command that failed. With `--json`, the error joins `fields` in the result.
 pub fn failure(error: &Error, mut fields: Value) {
-    let (kind, colour) = match error.kind {
-        Kind::Failed => ("failed", Colour::Red),
-        Kind::Interrupted => ("interrupted", Colour::Yellow),
-        Kind::Usage => ("usage", Colour::Red),
-        Kind::Refused => ("refused", Colour::Red),
-    };
     if is_json() {
-        fields["error"] = json!({ "kind": kind, "message": error.what, "state": error.state, "next": error.next });
+        fields["error"] = error.to_json();
         line(Stream::Out, fields);
     } else {
-        let label = if error.kind == Kind::Usage { "error" } else { kind };
-        let label = Stream::Err.paint(colour, format_args!("{label}:"));
+        let colour = if error.kind == Kind::Interrupted { Colour::Yellow } else { Colour::Red };
+        let label = Stream::Err.paint(colour, format_args!("{}:", error.kind.name()));
         line(Stream::Err, format_args!("fsxform: {label} {error}"));
     }
 }

@@ -10,7 +10,7 @@ mod overlay;
 #[cfg(test)]
 mod tests;
 
-pub use crate::names::resolve;
+pub use crate::names::{block_devices, resolve, split_tag};
 pub use buffer::Buffer;
 pub use file::{Access, FileDevice};
 pub use forgiving::Forgiving;

@@ -1,0 +1,184 @@
+//! The commands and options. Their doc comments become `--help` and the man pages.
+
+use super::values::{self, Consent};
+use crate::engine::Choice;
+use crate::filesystems::{self, Defaults};
+use crate::fit::{Request, UuidChoice};
+use crate::phases::{Depth, Options};
+use clap::{ArgAction, Args, Parser, Subcommand, ValueHint};
+use fsxform_restore::error::Result;
+use fsxform_restore::units::Bytes;
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+
+const AFTER_HELP: &str = "\
+Examples:
+  fsxform plan /dev/sdb1 --to xfs       see what would happen
+  fsxform convert /dev/sdb1 --to xfs    convert, and keep the undo
+  fsxform commit /dev/sdb1              make it final
+  fsxform-restore /dev/sdb1             or go back, from any point before the commit
+
+Exit status: 0 done, 1 failed or interrupted, 2 bad usage, 3 refused with the source as it was.";
+
+/// Convert a Linux filesystem to another type in place, with undo
+#[derive(Parser)]
+#[command(name = "fsxform", version, after_help = AFTER_HELP)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    /// Print the result as one JSON object on the last line, and progress as JSON events
+    #[arg(long, global = true, help_heading = "Output")]
+    pub json: bool,
+    /// Print only answers, warnings and errors
+    #[arg(short, long, global = true, help_heading = "Output")]
+    pub quiet: bool,
+    /// Trace each step, tool and table; twice for more
+    #[arg(short, long, global = true, action = ArgAction::Count, help_heading = "Output")]
+    pub verbose: u8,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Show what a conversion would do, and whether it can be done. Writes nothing
+    Plan(ConvertArgs),
+    /// Convert a filesystem in place. It can be undone until it is committed
+    Convert(ConvertArgs),
+    /// Finish a conversion that was interrupted
+    Resume(ResumeArgs),
+    /// Say what state a device is in and what to run next, or list all devices with a log
+    Status {
+        /// Block device, raw image file, or UUID=, LABEL=, PARTUUID=, PARTLABEL=
+        #[arg(value_hint = ValueHint::FilePath)]
+        device: Option<OsString>,
+        /// The spare that the job uses, to name in the advice
+        #[arg(long, value_name = "FILE", requires = "device")]
+        spare: Option<PathBuf>,
+    },
+    /// Make a conversion or checkpoint final. This gives up the undo
+    Commit(DeviceArgs),
+    /// Write the man pages and shell completions of both programs into a folder
+    #[command(hide = true)]
+    Manual { folder: PathBuf },
+}
+
+#[derive(Args)]
+pub struct DeviceArgs {
+    /// Block device, raw image file, or UUID=, LABEL=, PARTUUID=, PARTLABEL=
+    #[arg(value_hint = ValueHint::FilePath)]
+    pub device: OsString,
+    /// A file or device elsewhere that gives the job extra room, and that it needs until it ends
+    #[arg(long, value_name = "FILE")]
+    pub spare: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct ResumeArgs {
+    #[command(flatten)]
+    pub subject: DeviceArgs,
+    /// Commit as soon as the result is verified, which gives up the undo
+    #[arg(long)]
+    pub commit: bool,
+    /// What runs the virtual devices
+    #[arg(long, value_enum, default_value_t, ignore_case = true)]
+    pub engine: Choice,
+    /// Accepted for scripts: only `convert` ever asks
+    #[arg(short, long, hide = true)]
+    pub yes: bool,
+}
+
+#[derive(Args)]
+pub struct ConvertArgs {
+    /// ext2, ext3, ext4, xfs, btrfs, f2fs, jfs, reiserfs, ntfs, exfat or fat32
+    #[arg(long, value_name = "TYPE")]
+    to: String,
+    #[command(flatten)]
+    pub subject: DeviceArgs,
+    /// Commit as soon as the result is verified, which gives up the undo
+    #[arg(long)]
+    pub commit: bool,
+    /// Do not ask before starting
+    #[arg(short, long)]
+    pub yes: bool,
+    /// Agree to lose these kinds of metadata, or all. Never covers a file or its contents
+    #[arg(long, value_name = "KIND,...", value_delimiter = ',', ignore_case = true)]
+    accept_loss: Vec<Consent>,
+    /// Go on even if S.M.A.R.T. says that a disk is not healthy
+    #[arg(long)]
+    pub ignore_smart: bool,
+    /// How much of the new filesystem to compare with the source before anything moves
+    #[arg(long, value_enum, default_value = "extents", ignore_case = true)]
+    verify: Depth,
+    /// What runs the virtual devices
+    #[arg(long, value_enum, default_value_t, ignore_case = true)]
+    engine: Choice,
+    #[command(flatten)]
+    target: TargetArgs,
+    #[command(flatten)]
+    source: SourceArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "The new filesystem")]
+struct TargetArgs {
+    /// Make it smaller than the device: 500G, 500GiB, 1.5T (500GB counts in thousands)
+    #[arg(long, value_parser = values::size)]
+    size: Option<Bytes>,
+    /// Its UUID: the source's, a random one, or this one
+    #[arg(long, value_name = "keep|new|UUID", default_value = "keep")]
+    uuid: UuidChoice,
+    /// Its label [default: the source's]
+    #[arg(long, value_name = "TEXT")]
+    label: Option<OsString>,
+    /// Options for its mkfs, split into words as a shell would
+    #[arg(long, value_name = "STRING", allow_hyphen_values = true)]
+    mkfs_options: Vec<OsString>,
+    /// On FAT32 and exFAT, write no posixovl files for owners, modes, links and devices
+    #[arg(long)]
+    no_posixovl: bool,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Sources that store no owners or modes (FAT32, exFAT, NTFS)")]
+struct SourceArgs {
+    /// The owner of their files, by name or number
+    #[arg(long, value_name = "USER[:GROUP]", default_value = "0:0", value_parser = values::owner)]
+    owner: (u32, u32),
+    /// The mode of their files, in octal
+    #[arg(long, value_name = "MODE", default_value = "644", value_parser = values::mode)]
+    file_mode: u16,
+    /// The mode of their directories, in octal
+    #[arg(long, value_name = "MODE", default_value = "755", value_parser = values::mode)]
+    dir_mode: u16,
+}
+
+impl ConvertArgs {
+    pub fn options(&self) -> Result<Options> {
+        let (target, SourceArgs { owner: (uid, gid), file_mode, dir_mode }) =
+            (&self.target, &self.source);
+        Ok(Options {
+            target: filesystems::by_name(&self.to)?,
+            engine: self.engine,
+            verify: self.verify,
+            request: Request {
+                size: target.size,
+                uuid: target.uuid.clone(),
+                label: target.label.clone().map(OsString::into_vec),
+                mkfs_options: values::words(&target.mkfs_options)?,
+                accepted: self.accept_loss.iter().flat_map(Consent::kinds).collect(),
+                posixovl: !target.no_posixovl,
+            },
+            defaults: Defaults {
+                uid: *uid,
+                gid: *gid,
+                file_mode: *file_mode,
+                directory_mode: *dir_mode,
+            },
+        })
+    }
+}
+
+#[test]
+fn the_definition_is_consistent() {
+    <Cli as clap::CommandFactory>::command().debug_assert();
+}

@@ -1,0 +1,133 @@
+//! `plan`, `convert` and `resume`.
+
+use super::args::{ConvertArgs, ResumeArgs};
+use super::subject::Subject;
+use super::{Failure, commit, confirm, outlook, status};
+use crate::engine::{Choice, Disk};
+use crate::job::{Job, State};
+use crate::phases::{self, Options, Survey};
+use crate::{host, interrupt, report};
+use fsxform_restore::device::Access;
+use fsxform_restore::error::Result;
+use serde_json::json;
+use std::io::{self, IsTerminal};
+
+pub fn plan(args: &ConvertArgs) -> Result<(), Failure> {
+    let refusal = |mut failure: Failure| {
+        failure.fields["fits"] = json!(false);
+        failure
+    };
+    let (subject, disk, options) =
+        open(args, Access::Read).map_err(|error| refusal(error.into()))?;
+    let survey = survey(args, &subject, &disk, &options);
+    let survey = survey.map_err(|error| refusal(subject.explain(&disk, error)))?;
+    let fields = outlook::fields(&subject, survey.outlook());
+    let text = outlook::text(&subject, survey.outlook(), &options, report::Stream::Out);
+    match survey.verdict() {
+        Ok(()) => {
+            let verdict = report::Stream::Out.paint(report::Colour::Green, "It can be converted.");
+            let advice = "Run the same command with `convert` in place of `plan`.";
+            report::answer(format_args!("{text}\n{verdict} {advice}"), fields);
+            Ok(())
+        }
+        Err(error) => {
+            if !report::is_json() {
+                report::answer(text, json!({}));
+            }
+            Err(refusal(Failure { error: subject.name_in(error), fields }))
+        }
+    }
+}
+
+pub fn convert(args: &ConvertArgs) -> Result<(), Failure> {
+    let (subject, disk, options) = open(args, Access::Write)?;
+    let _awake = host::Awake::hold();
+    let work = || {
+        let survey = survey(args, &subject, &disk, &options)?;
+        survey.verdict()?;
+        announce(args, &subject, &survey, &options)?;
+        phases::convert(&disk, survey)
+    };
+    let job = work().map_err(|error| subject.explain(&disk, error))?;
+    conclude(&subject, &disk, job, args.commit, options.engine)
+}
+
+pub fn resume(args: &ResumeArgs) -> Result<(), Failure> {
+    host::require_root()?;
+    let subject = Subject::find(&args.subject)?;
+    let disk = subject.open(Access::Write)?;
+    let _awake = host::Awake::hold();
+    // A commit that was begun cannot stop half way.
+    let is_committing = subject.job_to("resume", &disk)?.state == State::Committing;
+    let job =
+        if is_committing { commit::open_job(&disk) } else { phases::resume(&disk, args.engine) };
+    let job = job.map_err(|error| subject.explain(&disk, error))?;
+    conclude(&subject, &disk, job, args.commit || is_committing, args.engine)
+}
+
+fn open(args: &ConvertArgs, access: Access) -> Result<(Subject, Disk, Options)> {
+    let options = args.options()?;
+    host::require_root()?;
+    let subject = Subject::find(&args.subject)?;
+    let disk = subject.open(access)?;
+    Ok((subject, disk, options))
+}
+
+/// S.M.A.R.T. is asked first, so that a failing disk is spared the survey's reads.
+fn survey(args: &ConvertArgs, subject: &Subject, disk: &Disk, options: &Options) -> Result<Survey> {
+    subject.spare.as_deref().map_or(Ok(()), host::require_blank_spare)?;
+    let paths = [&*subject.path].into_iter().chain(subject.spare.as_deref());
+    host::check_disks(paths, args.ignore_smart)?;
+    phases::survey(disk, options)
+}
+
+/// Says what is about to happen, and asks first if there is someone to ask.
+fn announce(
+    args: &ConvertArgs,
+    subject: &Subject,
+    survey: &Survey,
+    options: &Options,
+) -> Result<()> {
+    let outlook = survey.outlook();
+    let (source, target) = (outlook.source.name(), outlook.target.name());
+    if io::stdin().is_terminal() && !args.yes {
+        let text = outlook::text(subject, outlook, options, report::Stream::Err);
+        let undo = if args.commit { "and commit, which ends the undo" } else { "with undo" };
+        return confirm::ask(&format!(
+            "\n{text}\nConvert {subject} from {source} to {target}, {undo}?"
+        ));
+    }
+    for loss in &outlook.losses {
+        report::warning(format_args!("{} ({}): {}", loss.kind, loss.count, loss.kind.meaning()));
+    }
+    outlook.notes.iter().for_each(report::notice);
+    let engine = outlook.engine;
+    report::notice(format_args!(
+        "Converting {subject} from {source} to {target} on the {engine} engine."
+    ));
+    Ok(())
+}
+
+/// Commits a verified conversion, or tells how to try it, keep it and undo it.
+fn conclude(
+    subject: &Subject,
+    disk: &Disk,
+    job: Job,
+    commit: bool,
+    engine: Choice,
+) -> Result<(), Failure> {
+    let work = || {
+        if commit {
+            interrupt::check()?;
+            return commit::finish(subject, disk, job, engine);
+        }
+        let status = subject.job_to("commit", disk)?;
+        let mut text = format!("\n{}\n{}", subject.situation(&status), subject.next_steps(&status));
+        if commit::has_shrunk(&status.description, disk.device().size()) {
+            text += "\nDo not cut the partition or volume yet: the undo needs all of it until the commit.";
+        }
+        report::outcome(text, status::fields(subject, Some(&status)));
+        Ok(())
+    };
+    work().map_err(|error| subject.explain(disk, error))
+}

@@ -1,0 +1,69 @@
+//! The command line: arguments in, words and an exit status out. No decision about data is made here.
+
+mod args;
+mod commit;
+mod confirm;
+mod convert;
+mod manual;
+mod outlook;
+mod status;
+mod subject;
+mod values;
+
+use crate::{interrupt, report};
+use args::{Cli, Command};
+use clap::Parser;
+use fsxform_restore::error::{Error, Result};
+use serde_json::{Value, json};
+use std::process::ExitCode;
+
+/// Why a command failed, and what `--json` still has to say.
+pub struct Failure {
+    error: Error,
+    fields: Value,
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self { error, fields: json!({}) }
+    }
+}
+
+pub fn main() -> ExitCode {
+    interrupt::install();
+    match parse().map_err(Failure::from).and_then(run) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(Failure { error, fields }) => {
+            report::failure(&error, fields);
+            error.kind.exit_status().into()
+        }
+    }
+}
+
+fn parse() -> Result<Cli> {
+    Cli::try_parse().map_err(|mistake| {
+        if !mistake.use_stderr() || !std::env::args_os().any(|word| word == "--json") {
+            mistake.exit();
+        }
+        report::init(report::Format::Json, false, 0);
+        Error::usage(mistake.to_string().trim_start_matches("error: ").trim_end())
+    })
+}
+
+fn run(cli: Cli) -> Result<(), Failure> {
+    let format = match cli.command {
+        _ if !cli.json => report::Format::Text,
+        Command::Convert(_) | Command::Resume(_) | Command::Commit(_) => report::Format::JsonStream,
+        _ => report::Format::Json,
+    };
+    report::init(format, cli.quiet, cli.verbose);
+    match cli.command {
+        Command::Plan(args) => convert::plan(&args),
+        Command::Convert(args) => convert::convert(&args),
+        Command::Resume(args) => convert::resume(&args),
+        Command::Commit(args) => commit::commit(&args),
+        Command::Status { device: Some(device), spare } => status::one(&device, spare),
+        Command::Status { device: None, .. } => status::all(),
+        Command::Manual { folder } => Ok(manual::write(&folder)?),
+    }
+}

@@ -1,0 +1,125 @@
+//! A survey's findings, as advice for a person and as fields for a script.
+
+use super::subject::Subject;
+use crate::phases::{Cell, Options, Outlook};
+use crate::report::{Colour, Stream, duration};
+use fsxform_restore::text::escape;
+use fsxform_restore::units::Bytes;
+use serde_json::{Value, json};
+use std::time::Duration;
+
+pub fn text(subject: &Subject, outlook: &Outlook, options: &Options, stream: Stream) -> String {
+    let Outlook { volume, files, directories, bytes_used, bytes_needed, bytes_free, .. } = outlook;
+    let mut text = format!("{}, {}\n", stream.paint(Colour::Bold, subject), outlook.device_size);
+    let mut row = |name: &str, value: String| text += &format!("  {name:10}{value}\n");
+
+    row("Now", identity(outlook.source.name(), volume.size, &volume.label, volume.uuid.as_deref()));
+    row(
+        "",
+        format!(
+            "{bytes_used} in use, by {} in {}",
+            count(*files, "file", "files"),
+            count(*directories, "directory", "directories")
+        ),
+    );
+    row(
+        "Becomes",
+        identity(
+            outlook.target.name(),
+            outlook.target_size,
+            &outlook.label,
+            outlook.uuid.as_deref(),
+        ),
+    );
+    row(
+        "",
+        format!("the smallest --size that would work is {}", size_to_type(outlook.smallest_size)),
+    );
+    row("Disk", format!("[{}]", picture(&outlook.picture, stream)));
+    let key = |cell| picture(&[cell], stream);
+    let (stays, moves, free) = (key(Cell::Stays), key(Cell::Moves), key(Cell::Free));
+    row(
+        "",
+        format!(
+            "{stays} stays {}   {moves} moves {}   {free} free",
+            outlook.bytes_staying, outlook.bytes_to_move
+        ),
+    );
+    row("Room", format!("{bytes_needed} needed, {bytes_free} free"));
+    let time = duration(Duration::from_secs_f64(outlook.seconds_estimate));
+    row("Time", format!("about {time}, on the {} engine", outlook.engine));
+    outlook.notes.iter().for_each(|note| row("Note", note.clone()));
+
+    if outlook.losses.is_empty() {
+        row("Losses", "none".into());
+    }
+    for (index, loss) in outlook.losses.iter().enumerate() {
+        let is_accepted = options.request.accepted.contains(&loss.kind);
+        // The verdict gives the paths of those that it refuses.
+        let paths =
+            if is_accepted { loss.paths().replace('\n', "\n          ") } else { String::new() };
+        let kind = stream.paint(Colour::Yellow, loss.kind);
+        row(
+            if index == 0 { "Losses" } else { "" },
+            format!("{kind} ({}): {}{paths}", loss.count, loss.kind.meaning()),
+        );
+    }
+    text
+}
+
+fn identity(name: &str, size: Bytes, label: &[u8], uuid: Option<&str>) -> String {
+    let label = (!label.is_empty()).then(|| format!("label \"{}\"", escape(label)));
+    let uuid = uuid.map(|uuid| format!("UUID {uuid}"));
+    [format!("{name}, {size}")].into_iter().chain(label).chain(uuid).collect::<Vec<_>>().join(", ")
+}
+
+fn count(number: u64, one: &str, many: &str) -> String {
+    format!("{number} {}", if number == 1 { one } else { many })
+}
+
+/// Rounded up, so that it still works when typed back.
+fn size_to_type(size: Bytes) -> String {
+    if size > Bytes::gib(100) {
+        format!("{}G", size.0.div_ceil(Bytes::gib(1).0))
+    } else {
+        format!("{}M", size.0.div_ceil(Bytes::mib(1).0))
+    }
+}
+
+fn picture(cells: &[Cell], stream: Stream) -> String {
+    let run = |run: &[Cell]| {
+        let (colour, mark) = match run[0] {
+            Cell::Stays => (Colour::Green, "#"),
+            Cell::Moves => (Colour::Yellow, ">"),
+            Cell::Free => (Colour::Faint, "."),
+        };
+        stream.paint(colour, mark.repeat(run.len()))
+    };
+    cells.chunk_by(PartialEq::eq).map(run).collect()
+}
+
+pub fn fields(subject: &Subject, outlook: &Outlook) -> Value {
+    json!({
+        "device": subject.to_string(),
+        "fits": outlook.fits,
+        "source": outlook.source.name(),
+        "target": outlook.target.name(),
+        "engine": outlook.engine,
+        "uuid": outlook.uuid,
+        "label": escape(&outlook.label),
+        "device_size": outlook.device_size,
+        "size": outlook.target_size,
+        "smallest_size": outlook.smallest_size,
+        "files": outlook.files,
+        "directories": outlook.directories,
+        "bytes_used": outlook.bytes_used,
+        "bytes_free": outlook.bytes_free,
+        "bytes_needed": outlook.bytes_needed,
+        "bytes_to_move": outlook.bytes_to_move,
+        "bytes_staying": outlook.bytes_staying,
+        "seconds_estimate": outlook.seconds_estimate,
+        "losses": outlook.losses,
+        "blockers": outlook.blockers,
+        "notes": outlook.notes,
+    })
+}

@@ -1,0 +1,89 @@
+//! `status`, for one device or for all.
+
+use super::Failure;
+use super::subject::Subject;
+use crate::job::{self, State, Status};
+use crate::{host, report};
+use fsxform_restore::device::{self, Access, FileDevice};
+use fsxform_restore::error::Result;
+use fsxform_restore::text::escape;
+use serde_json::{Value, json};
+use std::ffi::OsStr;
+use std::path::PathBuf;
+
+pub fn one(typed: &OsStr, spare: Option<PathBuf>) -> Result<(), Failure> {
+    let subject = Subject { path: host::resolve(typed)?, spare };
+    let status = read(&subject).map_err(|error| subject.name_in(error))?;
+    let text = status.as_ref().map_or_else(
+        || format!("{subject} is clean: it holds no fsxform log, so there is nothing to resume, commit or undo."),
+        |status| text(&subject, status),
+    );
+    report::answer(text, fields(&subject, status.as_ref()));
+    Ok(())
+}
+
+/// `blkid` shows such devices as empty, so this is the way to find them.
+pub fn all() -> Result<(), Failure> {
+    host::require_root()?;
+    let (mut texts, mut devices) = (Vec::new(), Vec::new());
+    for path in device::block_devices() {
+        let subject = Subject { path, spare: None };
+        match read(&subject) {
+            Ok(None) => {}
+            Ok(Some(status)) => {
+                texts.push(text(&subject, &status));
+                devices.push(fields(&subject, Some(&status)));
+            }
+            // An empty drive, or a device that went away since it was listed.
+            Err(error)
+                if matches!(error.errno, Some(libc::ENOMEDIUM | libc::ENXIO | libc::ENOENT)) => {}
+            Err(error) => report::warning(format_args!("{subject}: {}", error.what)),
+        }
+    }
+    if texts.is_empty() {
+        texts.push("No block device holds an fsxform log. Name an image file to check one.".into());
+    }
+    report::answer(texts.join("\n\n"), json!({ "devices": devices }));
+    Ok(())
+}
+
+fn read(subject: &Subject) -> Result<Option<Status>> {
+    job::status(&FileDevice::open(&subject.path, Access::Inspect)?)
+}
+
+fn text(subject: &Subject, status: &Status) -> String {
+    let mut lines = vec![subject.situation(status)];
+    if status.state == State::Converting {
+        lines.push(format!("{} of {} has been moved.", status.moved, status.to_move));
+    } else {
+        lines.push(format!(
+            "Room for the undo: {} used, {} left.",
+            status.room.used, status.room.left
+        ));
+    }
+    lines.extend(status.spare.map(|id| format!("It needs its spare, which has the id {id}.")));
+    lines.push(subject.next_steps(status));
+    lines.join("\n")
+}
+
+pub fn fields(subject: &Subject, status: Option<&Status>) -> Value {
+    let Some(status) = status else {
+        return json!({ "device": subject.to_string(), "state": "clean" });
+    };
+    let job = &status.description;
+    json!({
+        "device": subject.to_string(),
+        "state": status.state.name(),
+        "source": job.source,
+        "target": job.target,
+        "uuid": job.uuid,
+        "label": escape(&job.label),
+        "size": job.size,
+        "started": status.started,
+        "bytes_moved": status.moved,
+        "bytes_to_move": status.to_move,
+        "room_used": status.room.used,
+        "room_left": status.room.left,
+        "spare": status.spare.map(|id| id.to_string()),
+    })
+}

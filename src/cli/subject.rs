@@ -1,0 +1,133 @@
+//! The device that a command is about, and the advice that goes with each state of it.
+
+use super::Failure;
+use super::args::DeviceArgs;
+use crate::engine::Disk;
+use crate::job::{self, State, Status};
+use crate::{host, interrupt};
+use fsxform_restore::device::Access;
+use fsxform_restore::error::{Error, Kind, Result};
+use fsxform_restore::text::{escape_path, shell_word};
+use serde_json::json;
+use std::fmt;
+use std::path::PathBuf;
+
+pub struct Subject {
+    pub path: PathBuf,
+    pub spare: Option<PathBuf>,
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&escape_path(&self.path))
+    }
+}
+
+impl Subject {
+    pub fn find(args: &DeviceArgs) -> Result<Self> {
+        let path = host::resolve(&args.device)?;
+        args.spare.iter().try_for_each(|spare| host::check_spare(spare, &path))?;
+        Ok(Self { path, spare: args.spare.clone() })
+    }
+
+    pub fn open(&self, access: Access) -> Result<Disk> {
+        Disk::open(&self.path, self.spare.as_deref(), access)
+            .map_err(|error| host::explain_busy(&self.path, error))
+    }
+
+    /// The state of the job that `resume` or `commit` is to go on with.
+    pub fn job_to(&self, verb: &str, disk: &Disk) -> Result<Status> {
+        job::status(&*disk.device())?.ok_or_else(|| {
+            Error::refused(
+                format!("there is nothing to {verb}: {self} holds no fsxform log"),
+                format!(
+                    "A conversion either was committed or undone, or stopped before it changed \
+                     anything.\nTo start one, run `fsxform convert {} --to TYPE`.",
+                    shell_word(&self.path)
+                ),
+            )
+        })
+    }
+
+    /// Lower layers write DEVICE where a command in their advice needs its path.
+    pub fn name_in(&self, error: Error) -> Error {
+        let path = format!(" {}", shell_word(&self.path));
+        Error { next: error.next.map(|advice| advice.replace(" DEVICE", &path)), ..error }
+    }
+
+    /// Adds to an error what state it left the device in, and what to run next.
+    pub fn explain(&self, disk: &Disk, error: Error) -> Failure {
+        // A tool that the same signal ended reports a failure of its own.
+        let error = interrupt::check().err().filter(|_| error.at.is_none()).unwrap_or(error);
+        let status = job::status(&*disk.device());
+        let error = match &status {
+            Ok(None) if error.kind == Kind::Interrupted => error
+                .state(format!("The filesystem on {self} is intact, and there is nothing to undo."))
+                .next("To go on, run the same command again."),
+            Ok(None) if error.kind == Kind::Failed => error.state(format!(
+                "The filesystem on {self} is intact, and there is nothing to undo."
+            )),
+            Ok(None) => error,
+            Ok(Some(status)) => error.state(self.situation(status)).next(self.next_steps(status)),
+            Err(_) => error.next(format!(
+                "Run `fsxform status {}` to see what to do next.",
+                shell_word(&self.path)
+            )),
+        };
+        let state = status.ok().map(|status| status.map_or("clean", |status| status.state.name()));
+        Failure {
+            error: self.name_in(error),
+            fields: json!({ "device": self.to_string(), "state": state }),
+        }
+    }
+
+    pub fn situation(&self, status: &Status) -> String {
+        let (source, target) = (&status.description.source, &status.description.target);
+        match status.state {
+            State::Converting => format!(
+                "{self} is part of the way from {source} to {target}. No data is lost, but it \
+                 cannot be mounted.\nDo not run fsck or mkfs on it."
+            ),
+            State::Converted => format!(
+                "{self} is converted from {source} to {target} and verified, but not committed.\n\
+                 Until it is, blkid and mount see nothing on it."
+            ),
+            State::Checkpoint => format!(
+                "{self} holds a checkpoint: all that was written since can be kept or undone."
+            ),
+            State::Restoring => format!(
+                "{self} is part of the way back to its {source}. It cannot be mounted yet.\n\
+                 Do not run fsck or mkfs on it."
+            ),
+            State::Committing => format!("{self} is in the middle of its commit."),
+        }
+    }
+
+    pub fn next_steps(&self, status: &Status) -> String {
+        let mut device = shell_word(&self.path);
+        let path_alone = device.clone();
+        if status.spare.is_some() {
+            device +=
+                &format!(" --spare {}", self.spare.as_deref().map_or("FILE".into(), shell_word));
+        }
+        let undo = ("undo it", format!("fsxform-restore {device}"));
+        let commit = format!("fsxform commit {device}");
+        let attach = format!("mount \"$(fsxform attach {device})\" /mnt");
+        let detach = ("", format!("umount /mnt && fsxform detach {path_alone}"));
+        let steps = match status.state {
+            State::Converting => vec![("finish it", format!("fsxform resume {device}")), undo],
+            State::Converted => vec![("try it", attach), detach, ("keep it", commit), undo],
+            State::Checkpoint => vec![("use it", attach), detach, ("keep it", commit), undo],
+            State::Restoring if status.resumable => {
+                vec![undo, ("convert", format!("fsxform resume {device}"))]
+            }
+            State::Restoring => vec![undo],
+            State::Committing => vec![("finish it", commit)],
+        };
+        let line = |(purpose, command): (&str, String)| {
+            let purpose = if purpose.is_empty() { String::new() } else { format!("To {purpose}:") };
+            format!("  {purpose:14}{command}")
+        };
+        steps.into_iter().map(line).collect::<Vec<_>>().join("\n")
+    }
+}

@@ -1,0 +1,35 @@
+//! The machine around the device: what lies under it, its health and power, and how it boots.
+//!
+//! Nothing here changes the host.
+
+mod boot;
+mod device;
+mod mounts;
+mod power;
+mod smart;
+mod spare;
+mod stack;
+
+pub use boot::{BootAdvice, boot_advice};
+pub use device::{explain_busy, require_root, resolve, shrink_command};
+pub use power::Awake;
+pub use smart::check_disks;
+pub use spare::{check_spare, require_blank_spare};
+
+use crate::filesystems::Program;
+use std::collections::HashMap;
+use std::fs;
+use std::path::Path;
+
+/// A sysfs attribute, or nothing if there is none.
+fn attribute(folder: &Path, name: &str) -> String {
+    fs::read_to_string(folder.join(name)).unwrap_or_default().trim_end_matches('\n').to_owned()
+}
+
+/// What `blkid` finds on a device itself, and in its partition's entry.
+fn probe(path: &Path) -> HashMap<String, String> {
+    let blkid = Program::new("blkid", "util-linux").command();
+    let text = blkid.args(["-p", "-o", "export", "--"]).arg(path).run().unwrap_or_default();
+    let tags = text.lines().filter_map(|line| line.split_once('='));
+    tags.map(|(tag, value)| (tag.to_owned(), value.to_owned())).collect()
+}
