@@ -13,7 +13,6 @@ fn judges_used_blocks(fs: Fs) {
         awkward::contents(root);
         fs::write(root.join("needle"), needle.repeat(4)).unwrap();
     });
-    original.assert_restored(disk.path());
 
     let image = fs::read(&disk.image).unwrap();
     let at = 512 * image.chunks(512).position(|sector| sector == &needle[..512]).unwrap() as u64;
@@ -22,7 +21,7 @@ fn judges_used_blocks(fs: Fs) {
     assert_eq!(original.first_change(disk.path()), Some(at + 7), "{fs:?}");
     device.write_all_at(&needle[7..8], at + 7).unwrap();
     device.write_all_at(b"free", size * 7 / 8 + MIB).unwrap();
-    original.assert_same_blocks(disk.path());
+    original.assert_restored(disk.path());
 }
 
 #[test]

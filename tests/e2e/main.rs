@@ -3,4 +3,13 @@
 #[macro_use]
 mod support;
 
+mod command_line;
+mod fullness;
+mod geometry;
+mod host;
+mod install;
 mod judges;
+mod pairs;
+mod refusals;
+mod shrink_and_spare;
+mod signals;

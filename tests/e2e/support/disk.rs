@@ -1,6 +1,6 @@
 //! Scratch folders, image files and loop devices.
 
-use super::{MIB, enter_own_namespace, wait_until};
+use super::{Fs, MIB, Original, awkward, enter_own_namespace, wait_until};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use std::fs::{self, File};
 use std::io::Write;
@@ -144,4 +144,11 @@ impl Disk {
     pub fn path(&self) -> &Path {
         self.device.path()
     }
+}
+
+/// A small ext4 with a few files, for tests that are about something else.
+pub fn sample_ext4(size: u64) -> (Disk, Original) {
+    let disk = Disk::new(size);
+    let original = Original::make(Fs::Ext4, disk.path(), &["-L", "sample"], awkward::contents);
+    (disk, original)
 }

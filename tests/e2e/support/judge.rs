@@ -1,7 +1,7 @@
 //! Judging a conversion or an undo from outside.
 
 use super::used_blocks::used_ranges;
-use super::{Fs, MIB, Outcome, blkid, drop_cache, noise, repository};
+use super::{Fs, MIB, Outcome, blkid, drop_cache, fsxform, noise, repository, restore, state};
 use serde::{Deserialize, Serialize};
 use std::fs::{self, File};
 use std::io::{Read, Write};
@@ -172,4 +172,19 @@ pub fn assert_unchanged<T>(device: &Path, action: impl FnOnce() -> T) -> T {
     let changed = (0..before.len().max(after.len())).find(|&mib| before.get(mib) != after.get(mib));
     assert_eq!(changed, None, "this MiB of {device:?} was written to");
     result
+}
+
+/// Converts and undoes, then converts and commits, and judges both results.
+#[track_caller]
+pub fn round_trip(original: &Original, device: &Path, target: Fs, options: &[&str]) {
+    let options = [&["--to", target.name()], options].concat();
+    fsxform("convert", device, &options).success();
+    assert_eq!((state(device), blkid(device, "TYPE")), ("converted".into(), String::new()));
+    restore(device, &[]).success();
+    original.assert_restored(device);
+
+    fsxform("convert", device, &options).success();
+    fsxform("commit", device, &[]).success();
+    assert_eq!(state(device), "clean");
+    original.assert_converted(target, device, &[]);
 }

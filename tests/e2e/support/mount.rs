@@ -19,6 +19,10 @@ pub fn enter_own_namespace() {
         unshare(CloneFlags::CLONE_NEWNS).expect("make a mount namespace");
         let flags = MsFlags::MS_REC | MsFlags::MS_SLAVE;
         mount(None::<&str>, "/", None::<&str>, flags, None::<&str>).expect("keep mounts private");
+        // The disks of the machine that runs the tests are not the tests' business.
+        if Path::new("/usr/sbin/smartctl").exists() {
+            run!("mount", "--bind", "/dev/null", "/usr/sbin/smartctl");
+        }
     }
 }
 

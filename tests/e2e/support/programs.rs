@@ -142,3 +142,22 @@ impl Checked {
         result.unwrap_or_else(|cause| panic!("no JSON result ({cause}) from {}", self.all))
     }
 }
+
+/// `fsxform` under strace, which sends it `signal` as it is about to make its `nth` flush.
+pub fn signalled_at_flush(signal: &str, nth: usize) -> Command {
+    let inject = format!("inject=fdatasync:signal={signal}:when={nth}");
+    command!("strace", "-o", "/dev/null", "-e", "trace=fdatasync", "-e", inject, FSXFORM)
+}
+
+/// Runs a conversion, and kills it at its first flush that leaves the device in `converting`.
+#[track_caller]
+pub fn interrupt_conversion(device: &Path, options: &[&str]) {
+    for nth in 1.. {
+        let run =
+            Outcome::of(signalled_at_flush("KILL", nth).arg("convert").arg(device).args(options));
+        assert_eq!(run.status, None, "{run}");
+        if state(device) == "converting" {
+            return;
+        }
+    }
+}
