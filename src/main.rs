@@ -6,6 +6,7 @@ mod fit;
 mod host;
 mod job;
 mod phases;
+mod posixovl;
 mod report;
 mod sys;
 mod tree;

@@ -161,8 +161,13 @@ pub enum NameForm {
     Windows {
         /// Whether each file also has a name of eight and three characters.
         short_names: bool,
+        /// Whether the driver would store the dot at the end of a name.
+        final_dots: bool,
     },
 }
+
+/// The start of 1980.
+pub const DOS_EPOCH: Timestamp = Timestamp { seconds: 315_532_800, nanoseconds: 0 };
 
 /// The timestamps that a filesystem can store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -244,6 +249,8 @@ pub struct Costs {
     pub inline_xattrs: u64,
     /// The unit in which each of those takes space otherwise.
     pub metadata_block: u64,
+    /// For each extended attribute, besides its bytes.
+    pub each_xattr: u64,
     /// For each extent beyond those that the inode holds.
     pub extent: u64,
     pub inline_extents: u64,
@@ -270,6 +277,7 @@ impl Costs {
             inline_symlink: 0,
             inline_xattrs: 0,
             metadata_block: block.0,
+            each_xattr: 0,
             extent: 0,
             inline_extents: 0,
             per_mib: 0,

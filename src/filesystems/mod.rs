@@ -4,6 +4,8 @@ mod identify;
 mod layout;
 mod loss;
 mod support;
+#[cfg(test)]
+mod tests;
 mod types;
 
 pub use identify::{by_name, identify};
@@ -54,7 +56,7 @@ pub trait Filesystem: Sync {
     fn locator(&self, device: &dyn Device, view: &Path, mount: &Mount) -> Result<Box<dyn Locator>>;
 
     /// Corrects a scanned tree with what the driver does not show, and notes what is left behind.
-    fn refine(&self, _: &dyn Device, _: &Mount, _: &mut Tree, _: &mut Findings) -> Result<()> {
+    fn refine(&self, _: &Mount, _: &mut Tree, _: &mut Findings) -> Result<()> {
         Ok(())
     }
 
@@ -195,7 +197,7 @@ pub struct Format {
     /// The logical sector size of the device.
     pub sector: Bytes,
     /// In the target's [`UuidForm`].
-    pub uuid: Option<String>,
+    pub uuid: String,
     pub label: Vec<u8>,
     pub options: MkfsOptions,
 }
@@ -206,8 +208,8 @@ impl Format {
     }
 
     /// The hexadecimal digits of a serial number.
-    fn serial(&self) -> Option<String> {
-        self.uuid.as_ref().map(|uuid| uuid.replace('-', ""))
+    fn serial(&self) -> String {
+        self.uuid.replace('-', "")
     }
 }
 

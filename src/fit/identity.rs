@@ -32,11 +32,11 @@ impl FromStr for UuidChoice {
 }
 
 /// The UUID that the user gave, or else a random one.
-pub fn given_uuid(choice: &UuidChoice, target: &Profile) -> Result<Option<String>> {
+pub fn given_uuid(choice: &UuidChoice, target: &Profile) -> Result<String> {
     let example = random(target.uuid);
     match choice {
-        UuidChoice::Keep | UuidChoice::New => Ok(Some(example)),
-        UuidChoice::Given(text) => spell(text, target.uuid).map(Some).ok_or_else(|| {
+        UuidChoice::Keep | UuidChoice::New => Ok(example),
+        UuidChoice::Given(text) => spell(text, target.uuid).ok_or_else(|| {
             Error::refused(
                 format!("the UUID {text} does not fit {}", target.name),
                 format!("Give --uuid one of the form {example}, or `new`."),
@@ -71,7 +71,7 @@ pub fn inherit(
 ) {
     if let (UuidChoice::Keep, Some(uuid)) = (&request.uuid, &source.uuid) {
         match spell(uuid, target.uuid) {
-            Some(kept) => format.uuid = Some(kept),
+            Some(kept) => format.uuid = kept,
             None => findings.lose(LossKind::Uuid, || uuid.clone()),
         }
     }

@@ -10,8 +10,7 @@ pub fn conform(tree: &mut Tree, keeps: Keeps, limits: &Limits, findings: &mut Fi
     if limits.links == 1 {
         separate_hard_links(tree, findings);
     }
-    let mut links = vec![0u32; tree.inodes.len()];
-    tree.names.ids().for_each(|entry| links[tree.names.inode(entry).index()] += 1);
+    let mut links = tree.link_counts();
     for entry in tree.names.ids() {
         let index = tree.names.inode(entry).index();
         let count = std::mem::take(&mut links[index]);

@@ -10,7 +10,10 @@ pub use crate::filesystems::{Keeps, Loss, LossKind};
 pub use identity::UuidChoice;
 pub use source::{SourceTree, read_tree};
 
-use crate::filesystems::{DataPath, Filesystem, Format, Volume};
+use crate::filesystems::{
+    DataPath, Filesystem, Findings, Format, Layout, Limits, NameForm, Volume,
+};
+use crate::posixovl;
 use crate::tree::Tree;
 use fsxform_restore::error::{Error, Result};
 use fsxform_restore::units::Bytes;
@@ -26,7 +29,7 @@ pub struct Request {
     pub label: Option<Vec<u8>>,
     pub mkfs_options: Vec<OsString>,
     pub accepted: Vec<LossKind>,
-    /// Whether FAT32 and exFAT get control blocks.
+    /// Whether control blocks are read and written on FAT32 and exFAT.
     pub posixovl: bool,
 }
 
@@ -106,7 +109,7 @@ pub fn fit(
     device_size: Bytes,
     sector: Bytes,
     request: &Request,
-    SourceTree { mut tree, mut findings }: SourceTree,
+    SourceTree { tree, mut findings }: SourceTree,
 ) -> Result<Fit> {
     let profile = target.profile();
     let mut format = request.check(target, device_size, sector)?;
@@ -115,8 +118,7 @@ pub fn fit(
         findings.lose(LossKind::Quotas, || "/".into());
     }
     let layout = target.design(&mut format, &space::needs(&tree))?;
-    names::check(&tree, &layout.limits, false, &mut findings);
-    inodes::conform(&mut tree, layout.keeps, &layout.limits, &mut findings);
+    let tree = conform(tree, &layout, profile.posixovl && request.posixovl, &mut findings);
     let estimate = space::estimate(&tree, &layout, &mut findings);
     let (losses, blockers) = findings.into_lists();
     Ok(Fit {
@@ -134,6 +136,21 @@ pub fn fit(
         least_size: profile.least_size,
         format,
     })
+}
+
+/// The tree as the target will store it.
+fn conform(mut tree: Tree, layout: &Layout, control_blocks: bool, findings: &mut Findings) -> Tree {
+    names::check(&tree, &layout.limits, control_blocks, findings);
+    if !control_blocks {
+        inodes::conform(&mut tree, layout.keeps, &layout.limits, findings);
+        return tree;
+    }
+    let keeps = Keeps { owners: true, modes: true, ..layout.keeps };
+    let limits =
+        Limits { symlink: Limits::LINUX.symlink, links: Limits::LINUX.links, ..layout.limits };
+    inodes::conform(&mut tree, keeps, &limits, findings);
+    let final_dots = matches!(limits.names, NameForm::Windows { final_dots: true, .. });
+    posixovl::encode(&tree, final_dots, findings)
 }
 
 /// The refusal, if there is a blocker or a loss that was not accepted.

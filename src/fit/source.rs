@@ -1,8 +1,9 @@
 //! From the tree that a driver shows to the tree that its owner means.
 
+use super::Request;
 use crate::filesystems::{Filesystem, Findings, Mount};
+use crate::posixovl;
 use crate::tree::{Body, Content, EntryId, InodeId, Names, Tree};
-use fsxform_restore::device::Device;
 use fsxform_restore::error::Result;
 use std::sync::Arc;
 
@@ -14,13 +15,16 @@ pub struct SourceTree {
 
 pub fn read_tree(
     source: &dyn Filesystem,
-    device: &dyn Device,
+    request: &Request,
     mount: &Mount,
     mut tree: Tree,
 ) -> Result<SourceTree> {
     let mut findings = Findings::default();
-    source.refine(device, mount, &mut tree, &mut findings)?;
+    source.refine(mount, &mut tree, &mut findings)?;
     drop_empty_lost_and_found(&mut tree);
+    if source.profile().posixovl && request.posixovl {
+        tree = posixovl::decode(mount.root(), &tree)?;
+    }
     Ok(SourceTree { tree, findings })
 }
 

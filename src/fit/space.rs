@@ -50,8 +50,10 @@ pub fn estimate(tree: &Tree, layout: &Layout, findings: &mut Findings) -> Estima
         if Bytes(entries) > limits.directory {
             findings.block("directories with too many names", || names.display(directory));
         }
-        let is_directory = |&&child: &&_| matches!(tree.inode(child).body, Body::Directory { .. });
-        if children.iter().filter(is_directory).count() as u64 > limits.subdirectories {
+
+        if children.iter().filter(|&&child| tree.is_directory(child)).count() as u64
+            > limits.subdirectories
+        {
             let cause =
                 format!("directories with more than {} subdirectories", limits.subdirectories);
             findings.block(&cause, || names.display(directory));
@@ -81,6 +83,7 @@ fn beyond_inode(inode: &Inode, costs: &Costs) -> u64 {
     let large_values = inode.xattrs.iter().filter(|xattr| xattr.value.len() > 2048).count() as u64;
     body + outside(xattrs(inode) as u64, costs.inline_xattrs, costs)
         + large_values * costs.metadata_block
+        + inode.xattrs.len() as u64 * costs.each_xattr
 }
 
 /// The room for something that fits in the inode if it is at most `inline` long.

@@ -71,7 +71,7 @@ fn plan(disk: &Disk, survey: &Survey) -> Result<Plan> {
     let description = Description {
         source: source.filesystem.name().into(),
         target: options.target.name().into(),
-        uuid: format.uuid.clone(),
+        uuid: Some(format.uuid.clone()),
         label: format.label.clone(),
         size: format.size,
         source_uuid: source.volume.uuid.clone(),

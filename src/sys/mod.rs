@@ -4,6 +4,7 @@ pub mod block_maps;
 pub mod btrfs;
 pub mod btrfs_space;
 pub mod child;
+pub mod dos_attributes;
 pub mod inode_flags;
 pub mod loop_device;
 pub mod mount;

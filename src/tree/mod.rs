@@ -24,6 +24,17 @@ pub struct Tree {
 }
 
 impl Tree {
+    pub fn is_directory(&self, entry: EntryId) -> bool {
+        matches!(self.inode(entry).body, Body::Directory { .. })
+    }
+
+    /// How many names each inode has, indexed by [`InodeId`].
+    pub fn link_counts(&self) -> Vec<u32> {
+        let mut counts = vec![0; self.inodes.len()];
+        self.names.ids().for_each(|entry| counts[self.names.inode(entry).index()] += 1);
+        counts
+    }
+
     pub fn inode(&self, entry: EntryId) -> &Inode {
         &self.inodes[self.names.inode(entry).index()]
     }

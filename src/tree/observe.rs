@@ -125,9 +125,13 @@ fn xattrs(holder: &Holder) -> Result<Arc<[Xattr]>> {
     let mut xattrs = Vec::new();
     for name in names.filter_map(|name| CStr::from_bytes_with_nul(name).ok()) {
         if !PRIVATE_XATTRS.contains(&name) {
-            let value = holder
-                .get(name)
-                .with_context(|| format!("reading its xattr {}", escape(name.to_bytes())))?;
+            let value = holder.get(name);
+            // An NTFS stream that is too large for an xattr. That filesystem lists it as a loss.
+            if matches!(value, Err(nix::Error::E2BIG | nix::Error::ERANGE)) {
+                continue;
+            }
+            let value =
+                value.with_context(|| format!("reading its xattr {}", escape(name.to_bytes())))?;
             xattrs.push(Xattr { name: name.to_bytes().into(), value: value.into() });
         }
     }

@@ -39,6 +39,12 @@ pub trait Fields {
         self.field(at, len).iter().copied().take_while(|&byte| byte != 0).collect()
     }
 
+    /// So many UTF-16 units, up to the first NUL.
+    fn utf16(&self, at: usize, units: usize) -> String {
+        let units = self.field(at, units * 2).chunks_exact(2).map(|unit| unit.le16(0) as u16);
+        String::from_utf16_lossy(&units.take_while(|&unit| unit != 0).collect::<Vec<_>>())
+    }
+
     fn uuid(&self, at: usize) -> Option<String> {
         let uuid = uuid::Uuid::from_slice(self.field(at, 16)).ok()?;
         (!uuid.is_nil()).then(|| uuid.to_string())

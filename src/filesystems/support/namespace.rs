@@ -4,6 +4,15 @@ use fsxform_restore::error::{Context, Result};
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 
+/// Any directory that always exists would do.
+pub const MOUNT_POINT: &str = "/tmp";
+
+/// Puts an empty directory over another. Only for use inside [`with_own_mounts`].
+pub fn hide(directory: &str) -> Result<()> {
+    mount(Some("none"), directory, Some("tmpfs"), MsFlags::empty(), None::<&str>)
+        .with_context(|| format!("hiding {directory}"))
+}
+
 /// Runs `work` on a thread with a mount namespace of its own, which its children inherit.
 pub fn with_own_mounts<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
     let apart = || {

@@ -1,39 +1,66 @@
 //! A device in memory, on which mkfs shows what it would make of the user's options.
 
-use fsxform_restore::device::Device;
+use super::buffered::Buffered;
+use crate::filesystems::{Costs, DataPath, Filesystem, Format, Keeps, Layout, Limits};
+use crate::sys::loop_device::{self, Settings};
 use fsxform_restore::error::{Context, Error, Kind, Result};
-use fsxform_restore::units::{Bytes, DeviceOffset};
+use fsxform_restore::units::Bytes;
 use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::statvfs::fstatvfs;
 use std::fs::File;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
-use crate::filesystems::Format;
-
-pub struct Trial {
-    file: File,
-    size: Bytes,
-    sector: Bytes,
-}
+pub struct Trial(File);
 
 impl Trial {
     pub fn new(format: &Format) -> Result<Self> {
         let doing = "making a trial device in memory";
         let file = File::from(memfd_create("fsxform-trial", MFdFlags::MFD_CLOEXEC).context(doing)?);
         file.set_len(format.size.0).context(doing)?;
-        Ok(Self { file, size: format.size, sector: format.sector })
+        Ok(Self(file))
     }
 
     /// A name by which a child can open it, as a regular file.
     pub fn path(&self) -> PathBuf {
         let process = std::fs::read_link("/proc/self").unwrap_or_default();
-        PathBuf::from("/proc").join(process).join(format!("fd/{}", self.file.as_raw_fd()))
+        PathBuf::from("/proc").join(process).join(format!("fd/{}", self.0.as_raw_fd()))
+    }
+
+    pub fn device(&self) -> Result<Buffered> {
+        Buffered::open(&self.path())
     }
 
     pub fn written(&self) -> Result<Bytes> {
-        Ok(Bytes::SECTOR * self.file.metadata()?.blocks())
+        Ok(Bytes::SECTOR * self.0.metadata()?.blocks())
     }
+}
+
+/// Makes and mounts the filesystem in memory. The layout has what that shows, and for the rest,
+/// what suits a plain Unix filesystem.
+pub fn measure(filesystem: &dyn Filesystem, format: &Format) -> Result<Layout> {
+    let trial = Trial::new(format)?;
+    let keep_udev_away = |device: &File| drop(device.try_lock());
+    let settings =
+        Settings { size: format.size, sector_size: format.sector, writable: true, direct: false };
+    let (_bound, path) = loop_device::bind(&trial.0, settings, keep_udev_away)
+        .context("attaching a trial device")?;
+    filesystem.format(&path, format).map_err(rejected)?;
+    let mount = filesystem.mount_target(&path).map_err(rejected)?;
+    let usage = fstatvfs(mount.root())?;
+    mount.unmount()?;
+    let block = filesystem.inspect(&trial.device()?)?.block;
+    Ok(Layout {
+        block,
+        capacity: Bytes(usage.blocks_available() * usage.fragment_size()),
+        mkfs_writes: trial.written()?,
+        data_path: DataPath::Fold,
+        keeps: Keeps::UNIX,
+        limits: Limits::LINUX,
+        costs: Costs::in_blocks_of(block),
+        notes: Vec::new(),
+    })
 }
 
 /// Turns the failure of a trial into a refusal: the real device has not been touched.
@@ -44,27 +71,5 @@ pub fn rejected(error: Error) -> Error {
             "Check --mkfs-options and --size, or choose another type.",
         ),
         _ => error,
-    }
-}
-
-impl Device for Trial {
-    fn size(&self) -> Bytes {
-        self.size
-    }
-
-    fn sector_size(&self) -> Bytes {
-        self.sector
-    }
-
-    fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result<()> {
-        Ok(self.file.read_exact_at(buffer, at.0)?)
-    }
-
-    fn write(&self, at: DeviceOffset, data: &[u8]) -> Result<()> {
-        Ok(self.file.write_all_at(data, at.0)?)
-    }
-
-    fn flush(&self) -> Result<()> {
-        Ok(())
     }
 }

@@ -131,13 +131,7 @@ impl Filesystem for Btrfs {
         Ok(Box::new(Fiemap { block: mount.block()?, addresses }))
     }
 
-    fn refine(
-        &self,
-        _: &dyn Device,
-        mount: &Mount,
-        _: &mut Tree,
-        found: &mut Findings,
-    ) -> Result<()> {
+    fn refine(&self, mount: &Mount, _: &mut Tree, found: &mut Findings) -> Result<()> {
         if ioctl::search(mount.root(), QUOTA_TREE, |_| ()).is_ok() {
             found.lose(LossKind::Quotas, || "/".into());
         }
@@ -160,12 +154,15 @@ impl Filesystem for Btrfs {
         let _registered = Registration(staging.into());
         // mkfs.btrfs declines a UUID that it finds on any device, and the source still has it.
         namespace::with_own_mounts(|| {
-            let hide = |source, target, kind, flags| {
-                mount(Some(source), target, kind, flags, None::<&str>)
-            };
-            hide("none", "/sys/block", Some("tmpfs"), MsFlags::MS_RDONLY)?;
-            hide("/dev/null", "/proc/partitions", None, MsFlags::MS_BIND)?;
-            mkfs(staging, format, format.uuid.as_deref()).map(drop)
+            namespace::hide("/sys/block")?;
+            mount(
+                Some("/dev/null"),
+                "/proc/partitions",
+                None::<&str>,
+                MsFlags::MS_BIND,
+                None::<&str>,
+            )?;
+            mkfs(staging, format, Some(&format.uuid)).map(drop)
         })
     }
 }
@@ -188,7 +185,7 @@ fn mkfs(path: &Path, format: &Format, uuid: Option<&str>) -> Result<String> {
 fn try_out(format: &Format) -> Result<Layout> {
     let trial = Trial::new(format)?;
     let report = mkfs(&trial.path(), format, None).map_err(trial::rejected)?;
-    let raw = superblock(&trial)?;
+    let raw = superblock(&trial.device()?)?;
     let (block, node) = (Bytes(raw.le32(0x90)), raw.le32(0x94));
     let mixed = raw.le64(0xbc) & MIXED_GROUPS != 0;
     let copies =
@@ -224,6 +221,7 @@ fn try_out(format: &Format) -> Result<Layout> {
             inode: 185,
             entry: |name| 145 + 3 * name,
             metadata_block: 1,
+            each_xattr: 55,
             extent: 181,
             per_mib: (checksum_bytes << 20) / block.0,
             space_percent: 140 * copies,

@@ -62,7 +62,7 @@ impl Ext {
             .args(["-q", "-F", "-t", self.0.name])
             .args(format.options.words_without("-E"))
             .args(["-E", &format!("{},nodiscard", extended.join(","))])
-            .option("-U", format.uuid.as_ref())
+            .args(["-U", &format.uuid])
             .option("-L", Some(format.label()))
             .arg(path)
             .arg(format!("{}k", format.size.0 / 1024))
@@ -71,7 +71,7 @@ impl Ext {
     fn try_out(&self, format: &Format) -> Result<(Superblock, Bytes)> {
         let trial = Trial::new(format)?;
         self.mkfs(&trial.path(), format, "lazy_journal_init=1").run().map_err(trial::rejected)?;
-        Ok((Superblock::read(&trial)?, trial.written()?))
+        Ok((Superblock::read(&trial.device()?)?, trial.written()?))
     }
 
     /// Switches on what the tree needs and `made` lacks, unless the user switched it off.
@@ -119,6 +119,9 @@ impl Filesystem for Ext {
         let orphans = first_orphan != 0 || superblock.has(ORPHANS_PRESENT);
         if state != 1 || orphans || superblock.has(NEEDS_RECOVERY) {
             return Err(dirty(self.0.name, FSCK));
+        }
+        if superblock.lists_bad_blocks(device)? {
+            return Err(bad_blocks());
         }
         Ok(Volume {
             size: superblock.size,
@@ -219,6 +222,15 @@ impl Superblock {
     /// From the superblock's copy of the journal inode's size.
     fn journal(&self) -> Bytes {
         Bytes(self.raw.le32(0x148) << 32 | self.raw.le32(0x14c))
+    }
+
+    /// They are the contents of inode 1, which starts the first group's inode table.
+    fn lists_bad_blocks(&self, device: &dyn Device) -> Result<bool> {
+        let descriptor = fields::read(device, self.block.0.max(2 * PRIMARY), 64)?;
+        let table =
+            descriptor.le32(0x8) | if self.has(WIDE) { descriptor.le32(0x28) << 32 } else { 0 };
+        let start = fields::inside(self.size, table, 1, self.block)?.start;
+        Ok(device.read_vec(start, Bytes(8))?.le32(4) != 0)
     }
 
     fn has_backup(&self, group: u64) -> bool {

@@ -45,7 +45,7 @@ impl Filesystem for Xfs {
         let copy_out =
             "Copy its files to a new filesystem instead: only one device can be converted.";
         if raw.big_endian(48, 8) == 0 {
-            return Err(Error::refused("the filesystem has an external journal (log)", copy_out));
+            return Err(external_journal());
         }
         if raw.big_endian(16, 8) != 0 {
             return Err(Error::refused("the filesystem has a realtime device", copy_out));
@@ -130,7 +130,7 @@ fn mkfs(format: &Format) -> Tool {
     let flags = ["-f", "-K"].into_iter().filter(|flag| !format.options.has(flag));
     (PROFILE.mkfs.command().args(flags).args(format.options.words()))
         .args(["-d", &format!("size={}", format.size.align_down(Bytes::kib(4)).0)])
-        .option("-m", format.uuid.as_ref().map(|uuid| format!("uuid={uuid}")))
+        .args(["-m", &format!("uuid={}", format.uuid)])
         .option("-L", Some(format.label()))
 }
 

@@ -153,8 +153,8 @@ impl Work {
     fn decide(device: &dyn Device, source: &Source, options: &Options) -> Result<Self> {
         let (size, sector) = (device.size(), device.sector_size());
         let tree = source.scan(device)?;
-        source.check_places(device, &tree)?;
-        let tree = fit::read_tree(source.filesystem, device, &source.mount, tree)?;
+        let tree = fit::read_tree(source.filesystem, &options.request, &source.mount, tree)?;
+        source.check_places(device, &tree.tree)?;
         let fit = fit::fit(&source.volume, options.target, size, sector, &options.request, tree)?;
 
         let (block, handover) = match fit.data_path {

@@ -144,7 +144,7 @@ impl Outlook {
             volume: source.volume.clone(),
             device_size: device.size(),
             target_size: fit.format.size,
-            uuid: fit.format.uuid.clone(),
+            uuid: Some(fit.format.uuid.clone()),
             label: fit.format.label.clone(),
             files: fit.tree.inodes.len() as u64 - directories,
             directories,

@@ -1,0 +1,88 @@
+//! What the Unix targets cannot hold, and how mkfs options change that.
+
+use super::*;
+use std::fs;
+use std::os::unix::fs::symlink;
+
+const SIZE: u64 = 320 * MIB;
+
+#[test]
+fn ext4_gets_the_features_and_inodes_that_the_tree_needs() {
+    let disk = Disk::new(SIZE);
+    let original = Original::make(Fs::Xfs, disk.path(), &[], |root| {
+        awkward::projects(root);
+        fs::write(root.join("file"), "x").unwrap();
+        awkward::set_xattr(&root.join("file"), "user.large", &noise(30_000, 1));
+        awkward::set_xattr(&root.join("file"), "user.small", &noise(3000, 2));
+        awkward::contents(root);
+    });
+    let plan = plan(disk.path(), Fs::Ext3, &[]);
+    assert_eq!(lost(&plan, "xattrs"), ["/file (user.large)"]);
+    assert_eq!(lost(&plan, "projects").len(), 3);
+    refusal(disk.path(), Fs::Ext4, &["--mkfs-options", "-N 16"]).says("inodes");
+    convert(disk.path(), Fs::Ext4, "", &["--mkfs-options", "-T largefile4"]);
+    original.assert_converted(Fs::Ext4, disk.path(), &[]);
+}
+
+#[test]
+fn mkfs_options_narrow_the_limits() {
+    let disk = volume(Fs::Ext4, SIZE, |root| {
+        awkward::times(root);
+        awkward::preallocation(root);
+        symlink("x".repeat(2000), root.join("long")).unwrap();
+    });
+    let refuse = |target, options| refusal(disk.path(), target, &["--mkfs-options", options]);
+    refuse(Fs::Ext4, "-I 128").says("time-range").says("/times/2100").says("time-precision");
+    refuse(Fs::Ext4, "-b 1024").says("symlinks longer than 1023").says("/long");
+    refuse(Fs::Ext4, "-O ^extent,^64bit").says("/preallocated/unwritten");
+    refuse(Fs::Xfs, "-m bigtime=0").says("/times/2100").says("/long");
+    refuse(Fs::Xfs, "-b size=3").says("mkfs.xfs");
+}
+
+#[test]
+fn mkfs_options_cannot_reach_beyond_the_device() {
+    let disk = volume(Fs::Ext4, SIZE, |_| ());
+    let other = disk.scratch.noisy_image("other", 128 * MIB);
+    let options =
+        [(Fs::Btrfs, ""), (Fs::Xfs, "-l logdev="), (Fs::Ext4, "-J device="), (Fs::Ext4, "-d ")];
+    assert_unchanged(&other, || {
+        for (target, option) in options {
+            let words = format!("{option}{}", other.display());
+            refusal(disk.path(), target, &["--mkfs-options", &words]).says("cannot be used");
+        }
+    });
+}
+
+#[test]
+fn quotas_flags_and_a_long_label_are_listed() {
+    let disk = Disk::new(SIZE);
+    Fs::Ext4.mkfs(disk.path(), &["-L", "sixteen letters!"]);
+    {
+        let mount = Fs::Ext4.mount(disk.path());
+        fs::create_dir(mount.join("top")).unwrap();
+        run!("chattr", "+T", mount.join("top"));
+    }
+    let plan = plan(disk.path(), Fs::Xfs, &[]);
+    assert_eq!(lost(&plan, "flags"), ["/top"]);
+    assert_eq!(lost(&plan, "label"), ["'sixteen letters!' becomes 'sixteen lett'"]);
+    run!("tune2fs", "-O", "quota", disk.path());
+    refusal(disk.path(), Fs::Xfs, &["--accept-loss", "flags,label"]).says("quotas");
+}
+
+#[test]
+fn a_filesystem_that_lists_bad_blocks_is_refused() {
+    let disk = Disk::new(32 * MIB);
+    fs::write(disk.scratch.join("bad"), "5000\n").unwrap();
+    Fs::Ext4.mkfs(disk.path(), &["-l", disk.scratch.join("bad").to_str().unwrap()]);
+    refusal(disk.path(), Fs::Ext2, &[]).says("bad blocks");
+}
+
+#[test]
+fn any_other_filesystem_is_refused_by_name() {
+    let disk = Disk::new(32 * MIB);
+    run!("mkfs.minix", disk.path());
+    refusal(disk.path(), Fs::Ext4, &[]).says("minix is not supported");
+    run!("wipefs", "--all", disk.path());
+    run!("mkfs.vfat", "-I", "--mbr=n", "-F", "16", disk.path());
+    refusal(disk.path(), Fs::Ext4, &[]).says("FAT16 is not supported");
+}

@@ -1,0 +1,45 @@
+//! The steps of `scripts/matrix`, which runs each where its driver is, and passes
+//! `MATRIX_SOURCE`, `MATRIX_TARGET`, `MATRIX_DEVICE` and the `MATRIX_FOLDER` for the record.
+
+use super::sample;
+use crate::support::*;
+use std::path::PathBuf;
+
+const PERCENT_FULL: u64 = 85;
+
+fn setting(name: &str) -> String {
+    std::env::var(format!("MATRIX_{name}")).expect("scripts/matrix runs this step")
+}
+
+fn filesystem(role: &str) -> Fs {
+    let name = setting(role);
+    serde_json::from_value((name[..1].to_uppercase() + &name[1..]).into()).expect("a known type")
+}
+
+fn path(name: &str) -> PathBuf {
+    setting(name).into()
+}
+
+#[test]
+#[ignore = "a step of scripts/matrix"]
+fn make_source() {
+    sample::make(filesystem("SOURCE"), &path("DEVICE"), &[], PERCENT_FULL).save(&path("FOLDER"));
+}
+
+#[test]
+#[ignore = "a step of scripts/matrix"]
+fn judge_undo() {
+    Original::load(&path("FOLDER")).assert_same_blocks(&path("DEVICE"));
+}
+
+#[test]
+#[ignore = "a step of scripts/matrix"]
+fn judge_target() {
+    let original = Original::load(&path("FOLDER"));
+    sample::assert_converted(
+        &original,
+        filesystem("SOURCE"),
+        filesystem("TARGET"),
+        &path("DEVICE"),
+    );
+}
