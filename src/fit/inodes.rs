@@ -154,7 +154,7 @@ impl Fitter<'_> {
         let kinds = [
             (flag::VERITY, LossKind::Verity),
             (flag::CASEFOLD, LossKind::Casefold),
-            (!(flag::VERITY | flag::CASEFOLD), LossKind::Flags),
+            (!(flag::VERITY | flag::CASEFOLD | flag::OF_SUBVOLUMES), LossKind::Flags),
         ];
         kinds.iter().filter(|(bits, _)| lost & bits != 0).for_each(|&(_, kind)| self.lose(kind));
         if !self.keeps.projects && std::mem::take(&mut inode.project) != 0 {

@@ -3,6 +3,7 @@
 use nix::errno::Errno;
 use std::fs::File;
 use std::io;
+use std::ops::RangeInclusive;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -42,12 +43,17 @@ pub struct Item<'a> {
     pub data: &'a [u8],
 }
 
-/// Visits every item of a tree, in the order of their keys.
-pub fn search(file: BorrowedFd, tree: u64, mut visit: impl FnMut(Item)) -> nix::Result<()> {
+/// Visits the items of these objects in a tree, in the order of their keys.
+pub fn search(
+    file: BorrowedFd,
+    tree: u64,
+    objects: RangeInclusive<u64>,
+    mut visit: impl FnMut(Item),
+) -> nix::Result<()> {
     let any = [0, u64::MAX];
     let mut search = Box::new(Search {
         tree,
-        object: any,
+        object: [*objects.start(), *objects.end()],
         offset: any,
         transaction: any,
         kind: [0, 255],

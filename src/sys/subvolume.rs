@@ -1,5 +1,6 @@
-//! Creating btrfs subvolumes.
+//! Creating btrfs subvolumes, and the two settings of one that are not an inode's.
 
+use super::btrfs::{self, Item};
 use nix::errno::Errno;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
@@ -11,6 +12,51 @@ struct Request {
 }
 
 nix::ioctl_write_ptr!(create_ioctl, 0x94, 14, Request);
+
+nix::ioctl_readwrite!(lookup_ioctl, 0x94, 18, [u64; 512]);
+nix::ioctl_write_ptr!(set_default_ioctl, 0x94, 19, u64);
+nix::ioctl_read!(get_flags_ioctl, 0x94, 25, u64);
+nix::ioctl_write_ptr!(set_flags_ioctl, 0x94, 26, u64);
+
+const READ_ONLY: u64 = 0x2;
+const ROOT_TREE: u64 = 1;
+/// The directory in the root tree whose one entry names the default subvolume.
+const ROOT_TREE_DIRECTORY: u64 = 6;
+const DIRECTORY_ITEM: u32 = 84;
+const ROOT_INODE: u64 = 256;
+
+pub fn is_read_only(subvolume: BorrowedFd) -> nix::Result<bool> {
+    let mut flags = 0;
+    // SAFETY: the kernel writes one u64.
+    unsafe { get_flags_ioctl(subvolume.as_raw_fd(), &mut flags) }?;
+    Ok(flags & READ_ONLY != 0)
+}
+
+pub fn make_read_only(subvolume: BorrowedFd) -> nix::Result<()> {
+    // SAFETY: the kernel reads one u64.
+    unsafe { set_flags_ioctl(subvolume.as_raw_fd(), &READ_ONLY) }.map(drop)
+}
+
+pub fn is_default(subvolume: BorrowedFd) -> nix::Result<bool> {
+    let (id, mut found) = (id(subvolume)?.to_le_bytes(), false);
+    let check = |item: Item| found |= item.kind == DIRECTORY_ITEM && item.data.starts_with(&id);
+    btrfs::search(subvolume, ROOT_TREE, ROOT_TREE_DIRECTORY..=ROOT_TREE_DIRECTORY, check)?;
+    Ok(found)
+}
+
+pub fn make_default(subvolume: BorrowedFd) -> nix::Result<()> {
+    let id = id(subvolume)?;
+    // SAFETY: the kernel reads one u64.
+    unsafe { set_default_ioctl(subvolume.as_raw_fd(), &id) }.map(drop)
+}
+
+fn id(subvolume: BorrowedFd) -> nix::Result<u64> {
+    let mut request = [0; 512];
+    request[1] = ROOT_INODE;
+    // SAFETY: the request has the size of `struct btrfs_ioctl_ino_lookup_args`.
+    unsafe { lookup_ioctl(subvolume.as_raw_fd(), &mut request) }?;
+    Ok(request[0])
+}
 
 pub fn create(parent: BorrowedFd, name: &[u8]) -> nix::Result<()> {
     let mut request = Request { unused: 0, name: [0; _] };

@@ -21,6 +21,11 @@ pub const CASEFOLD: u32 = 0x4000_0000;
 /// Not the kernel's: the inode has one of XFS's own hints, such as an extent size.
 pub const XFS_HINTS: u32 = 0x8000_0000;
 
+/// Not the kernel's either: the settings of a btrfs subvolume, on its root.
+pub const READ_ONLY_SUBVOLUME: u32 = 0x400_0000;
+pub const DEFAULT_SUBVOLUME: u32 = 0x800_0000;
+pub const OF_SUBVOLUMES: u32 = READ_ONLY_SUBVOLUME | DEFAULT_SUBVOLUME;
+
 /// Flags that someone chose. The others describe how the filesystem laid the inode out.
 pub const CHOSEN: u32 = SECURE_DELETE
     | UNDELETE

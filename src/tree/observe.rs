@@ -1,7 +1,7 @@
 //! Reading what a mounted filesystem says about one name.
 
 use super::{Body, Content, EntryId, Inode, Run, Timestamp, Xattr, flag, open_in};
-use crate::sys::{inode_flags, statx::statx, xattr::Holder};
+use crate::sys::{inode_flags, statx::statx, subvolume, xattr::Holder};
 use fsxform_restore::error::{Context, Error, Result};
 use fsxform_restore::text::escape;
 use fsxform_restore::units::Bytes;
@@ -86,6 +86,10 @@ pub fn observe(
         Some(file) => (Holder::Open(file.as_fd()), flags_and_project(file.as_fd())?),
         None => (Holder::named(directory, name)?, (0, 0)),
     };
+    let flags = match (&body, &file) {
+        (Body::Directory { subvolume: true }, Some(file)) => flags | subvolume_flags(file.as_fd())?,
+        _ => flags,
+    };
     let time =
         |time: libc::statx_timestamp| Timestamp { seconds: time.tv_sec, nanoseconds: time.tv_nsec };
     let inode = Inode {
@@ -110,6 +114,11 @@ fn identity(status: &libc::statx) -> Identity {
 fn is_subvolume(parent: BorrowedFd, status: &libc::statx) -> Result<bool> {
     Ok(status.stx_ino == SUBVOLUME_ROOT
         && identity(status).device != identity(&statx(parent, b".")?).device)
+}
+
+fn subvolume_flags(root: BorrowedFd) -> Result<u32> {
+    Ok(u32::from(subvolume::is_read_only(root)?) * flag::READ_ONLY_SUBVOLUME
+        + u32::from(subvolume::is_default(root)?) * flag::DEFAULT_SUBVOLUME)
 }
 
 fn flags_and_project(file: BorrowedFd) -> Result<(u32, u32)> {

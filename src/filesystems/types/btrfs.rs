@@ -5,6 +5,7 @@ use crate::filesystems::support::namespace;
 use crate::sys::btrfs::{self as ioctl, Item};
 use nix::mount::{MsFlags, mount};
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::sync::{PoisonError, RwLock};
 
@@ -17,6 +18,7 @@ const SUPERBLOCK_LEN: Bytes = Bytes::kib(4);
 const RESERVED_HEAD: Bytes = Bytes::mib(1);
 const MIXED_GROUPS: u64 = 0x4;
 
+const EVERYTHING: RangeInclusive<u64> = 0..=u64::MAX;
 const EXTENT_TREE: u64 = 2;
 const CHUNK_TREE: u64 = 3;
 const QUOTA_TREE: u64 = 8;
@@ -122,7 +124,8 @@ impl Filesystem for Btrfs {
                 None => unplaced = true,
             }
         };
-        ioctl::search(mount.root(), EXTENT_TREE, mark_used).context("reading the extent tree")?;
+        ioctl::search(mount.root(), EXTENT_TREE, EVERYTHING, mark_used)
+            .context("reading the extent tree")?;
         if unplaced { Err(damaged("the extent tree")) } else { Ok(free) }
     }
 
@@ -132,7 +135,7 @@ impl Filesystem for Btrfs {
     }
 
     fn refine(&self, mount: &Mount, _: &mut Tree, found: &mut Findings) -> Result<()> {
-        if ioctl::search(mount.root(), QUOTA_TREE, |_| ()).is_ok() {
+        if ioctl::search(mount.root(), QUOTA_TREE, 0..=0, |_| ()).is_ok() {
             found.lose(LossKind::Quotas, || "/".into());
         }
         Ok(())
@@ -208,7 +211,8 @@ fn try_out(format: &Format) -> Result<Layout> {
                 | flag::DIR_SYNC
                 | flag::COMPRESS
                 | flag::NO_COMPRESS
-                | flag::NO_COW,
+                | flag::NO_COW
+                | flag::OF_SUBVOLUMES,
             ..Keeps::UNIX
         },
         limits: Limits {
@@ -267,7 +271,7 @@ impl Chunks {
                 chunks.insert(item.offset, (Bytes(item.data.le64(0)), starts));
             }
         };
-        ioctl::search(root, CHUNK_TREE, add).context("reading the chunk tree")?;
+        ioctl::search(root, CHUNK_TREE, EVERYTHING, add).context("reading the chunk tree")?;
         Ok(Self(chunks))
     }
 

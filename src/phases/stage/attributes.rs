@@ -6,8 +6,8 @@
 use super::Site;
 use crate::fit::Keeps;
 use crate::report;
-use crate::sys::{inode_flags, statx::statx, xattr::Holder};
-use crate::tree::{Body, EntryId, Inode, Timestamp, flag, open_in, visit};
+use crate::sys::{inode_flags, statx::statx, subvolume, xattr::Holder};
+use crate::tree::{Body, Cursor, EntryId, Inode, Timestamp, flag, open_in, visit};
 use fsxform_restore::error::{Context, Result};
 use fsxform_restore::text::escape;
 use nix::fcntl::{AtFlags, OFlag};
@@ -26,8 +26,26 @@ pub fn apply(site: &Site) -> Result<()> {
         let has_times = entry != EntryId::ROOT || site.fit.keeps.root_times;
         apply_one(directory, name, tree.inode(entry), &site.fit.keeps, has_times)
             .with_context(|| format!("finishing {}", tree.names.display(entry)))
-    })
-    .map(drop)
+    })?;
+    settle_subvolumes(site)
+}
+
+/// Last of all, as nothing in a read-only subvolume can be changed.
+fn settle_subvolumes(site: &Site) -> Result<()> {
+    let tree = site.tree();
+    let mut cursor = Cursor::new(site.root);
+    for entry in
+        tree.names.ids().filter(|&entry| tree.inode(entry).flags & flag::OF_SUBVOLUMES != 0)
+    {
+        let (root, flags) = (cursor.enter(&tree.names, entry)?, tree.inode(entry).flags);
+        if flags & flag::DEFAULT_SUBVOLUME != 0 {
+            subvolume::make_default(root).context("setting the default subvolume")?;
+        }
+        if flags & flag::READ_ONLY_SUBVOLUME != 0 {
+            subvolume::make_read_only(root).context("making a subvolume read-only")?;
+        }
+    }
+    Ok(())
 }
 
 /// The order matters: chown clears setuid and capabilities, an ACL changes the mode, and an
@@ -78,7 +96,7 @@ fn apply_one(
 /// Leaves alone the flags that describe the inode's layout.
 pub fn replace_flags(file: BorrowedFd, chosen: u32) -> Result<()> {
     let now = inode_flags::flags(file).context("reading its flags")?;
-    let wanted = now & !flag::CHOSEN | chosen;
+    let wanted = now & !flag::CHOSEN | chosen & flag::CHOSEN;
     if wanted != now {
         inode_flags::set_flags(file, wanted).context("setting its flags")?;
     }
