@@ -52,7 +52,7 @@ pub enum DataPath {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Handover {
     Clone,
-    MoveExtent,
+    Steer,
     Refill,
 }
 

@@ -152,7 +152,9 @@ impl Filesystem for Ext {
 
     fn mount_target(&self, staging: &Path) -> Result<Mount> {
         let options = "noinit_itable,nodiscard,no_prefetch_block_bitmaps,errors=remount-ro";
-        Mount::new("ext4", staging, options)
+        // Unordered data lets freed blocks be used at once. Without a journal it is no option.
+        Mount::new("ext4", staging, &format!("{options},data=writeback"))
+            .or_else(|_| Mount::new("ext4", staging, options))
     }
 
     fn free_space(
@@ -285,7 +287,7 @@ impl Superblock {
             capacity: (self.block * self.count(0xc, 0x158)).saturating_sub(held_back),
             mkfs_writes,
             data_path: match (extents, self.has(BIGALLOC)) {
-                (true, false) => DataPath::Reserve(Some(Handover::MoveExtent)),
+                (true, false) => DataPath::Reserve(Some(Handover::Steer)),
                 (true, true) => DataPath::Reserve(None),
                 (false, _) => DataPath::Fold,
             },

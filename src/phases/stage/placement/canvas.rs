@@ -9,7 +9,6 @@ use fsxform_restore::units::{Bytes, FileOffset, TargetOffset};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, OFlag, fallocate, openat};
 use nix::sys::stat::Mode;
-use nix::sys::statvfs::fstatvfs;
 use std::fs::File;
 use std::os::fd::AsFd;
 
@@ -29,9 +28,7 @@ impl Canvas {
     /// Takes free space in steps of at most `step`, until `slack` or less is left.
     pub fn fill(&mut self, easel: &Easel, mut step: Bytes, slack: Bytes) -> Result<()> {
         loop {
-            let status = fstatvfs(easel.site.root)?;
-            let free = Bytes(status.fragment_size()) * status.blocks_free();
-            step = step.min(free.saturating_sub(slack)).align_down(easel.site.block);
+            step = step.min(easel.free()?.saturating_sub(slack)).align_down(easel.site.block);
             if step.is_zero() {
                 return Ok(());
             }

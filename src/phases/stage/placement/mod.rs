@@ -6,7 +6,7 @@
 mod canvas;
 mod clone;
 mod refill;
-mod swap;
+mod steer;
 
 use super::site::Site;
 use super::skeleton::{self, Files};
@@ -17,6 +17,7 @@ use canvas::Canvas;
 use fsxform_restore::error::Result;
 use fsxform_restore::extents::{Extent, ExtentMap, ExtentSet};
 use fsxform_restore::units::{Bytes, DeviceOffset, FileOffset, TargetOffset};
+use nix::sys::statvfs::fstatvfs;
 
 /// The mounted target, and the means to see where its blocks are.
 pub struct Easel<'a> {
@@ -24,6 +25,13 @@ pub struct Easel<'a> {
     pub mount: &'a Mount,
     pub staging: &'a Staging,
     pub locator: &'a dyn Locator,
+}
+
+impl Easel<'_> {
+    fn free(&self) -> Result<Bytes> {
+        let status = fstatvfs(self.site.root)?;
+        Ok(Bytes(status.fragment_size()) * status.blocks_free())
+    }
 }
 
 /// How far a span has come in the target.
@@ -48,6 +56,14 @@ struct Claim {
     on_canvas: Extent<FileOffset>,
 }
 
+impl Claim {
+    fn part(self, place: Extent<TargetOffset>) -> Self {
+        let by = place.start - self.place.start;
+        let shifted = |range: Extent<FileOffset>| Extent::new(range.start + by, place.len);
+        Self { span: self.span.part(shifted(self.span.range)), place, on_canvas: shifted(self.on_canvas) }
+    }
+}
+
 /// Creates the skeleton, and gives its files as many of their old blocks as the target can spare.
 /// `spans` are in the device's order.
 pub fn place(
@@ -62,19 +78,21 @@ pub fn place(
         return Ok(spans.into_iter().map(unplaced).collect());
     };
     let mut canvas = Canvas::default();
-    match handover {
+    if handover == Handover::Steer {
+        steer::give_up_reserve(easel)?;
+    }
+    if handover == Handover::Refill {
+        refill::prepare(easel, &mut canvas, &spans)?;
+    } else {
         // Punching a hole may itself need a block.
-        Handover::Clone | Handover::MoveExtent => {
-            canvas.fill(easel, Bytes::gib(8), Bytes::mib(1))?
-        }
-        Handover::Refill => refill::prepare(easel, &mut canvas, &spans)?,
+        canvas.fill(easel, Bytes::gib(8), Bytes::mib(1))?;
     }
     let mut unclaimed = canvas.positions();
     let (claims, rest) = claim(&mut unclaimed, spans, easel.site.block);
     let room = || room(easel, &unclaimed, source_free);
     let allocation = match handover {
         Handover::Clone => clone::hand_over(easel, &canvas, &claims, &room())?,
-        Handover::MoveExtent => swap::hand_over(easel, &canvas, &claims, &room())?,
+        Handover::Steer => steer::hand_over(easel, &mut canvas, &claims, &room())?,
         Handover::Refill => refill::hand_over(easel, &canvas, &claims)?,
     };
     canvas.discard(easel)?;

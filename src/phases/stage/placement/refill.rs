@@ -58,10 +58,8 @@ pub fn hand_over(easel: &Easel, canvas: &Canvas, claims: &[Claim]) -> Result<All
         for (claim, place) in inside {
             interrupt::check()?;
             filler(reached, place.start)?;
-            let start = claim.span.range.start + (place.start - claim.place.start);
             let file = worker.open(claim.span.file, OFlag::empty())?;
-            let span = claim.span.part(Extent::new(start, place.len));
-            site.about(span.file, site.reserve(&file, span))?;
+            site.about(claim.span.file, site.reserve(&file, claim.part(place).span))?;
             reached = place.end();
             task.advance(place.len.0);
         }

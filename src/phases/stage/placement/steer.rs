@@ -1,0 +1,115 @@
+//! ext4: keep all free space in crumbs, so that a range just freed from the canvas is the only one
+//! long enough for the file that asks next. A range no longer than a crumb is given any blocks,
+//! which are then swapped with the canvas's. Swapping goes page by page, too slowly for the rest.
+
+use super::{Allocation, Canvas, Claim, Easel};
+use crate::phases::stage::skeleton::{self, Files};
+use crate::sys::remap;
+use crate::{interrupt, report};
+use fsxform_restore::error::{Context, Result};
+use fsxform_restore::extents::{Extent, ExtentSet};
+use fsxform_restore::units::{Bytes, FileOffset, TargetOffset};
+use nix::fcntl::OFlag;
+use nix::sys::stat::{fstat, major, minor};
+use std::fs::{self, File};
+use std::os::fd::AsFd;
+use std::path::Path;
+
+const CRUMB_BLOCKS: u64 = 4;
+/// The allocator settles for what it has after looking at 200 free ranges.
+const CRUMBS: u64 = 128;
+
+pub fn hand_over(
+    easel: &Easel,
+    canvas: &mut Canvas,
+    claims: &[Claim],
+    room: &ExtentSet<FileOffset>,
+) -> Result<Allocation> {
+    let site = &easel.site;
+    canvas.release_all(room)?;
+    skeleton::create(site, Files::Sized)?;
+    let earlier = canvas.extents.len();
+    canvas.fill(easel, Bytes::gib(8), Bytes::ZERO)?;
+    let stock = canvas.extents[earlier..].iter().map(|(place, at)| Extent::new(*at, place.len));
+    let mut steerer = Steerer { easel, stock: stock.collect(), canvas, borrowed: ExtentSet::new() };
+
+    let task = report::Task::bytes("placing file data", claims.iter().map(|it| it.place.len).sum());
+    // One allocation ends at the end of a block group, and is shorter than a whole one.
+    let stride = site.block * site.block.0 * 4;
+    let mut worker = site.worker();
+    for (index, claim) in claims.iter().enumerate() {
+        if (index as u64).is_multiple_of(CRUMBS / 2) {
+            steerer.top_up()?;
+        }
+        let file = worker.open(claim.span.file, OFlag::empty())?;
+        for stretch in claim.place.grow_to(stride).chunks(stride) {
+            interrupt::check()?;
+            let part = claim.part(stretch.intersect(claim.place).expect("it touches each stretch"));
+            site.about(claim.span.file, steerer.place(&file, part))?;
+            task.advance(part.place.len.0);
+        }
+    }
+    Ok(Allocation::Reserved)
+}
+
+/// Lets the canvas have the blocks that ext4 holds back for its trees, which lie in one long run.
+pub fn give_up_reserve(easel: &Easel) -> Result<()> {
+    let number = fstat(easel.site.root)?.st_dev;
+    let device = fs::read_link(format!("/sys/dev/block/{}:{}", major(number), minor(number)))?;
+    let settings = Path::new("/sys/fs/ext4").join(device.file_name().unwrap_or_default());
+    fs::write(settings.join("reserved_clusters"), "0").context("setting ext4's reserve")
+}
+
+struct Steerer<'a> {
+    easel: &'a Easel<'a>,
+    canvas: &'a mut Canvas,
+    /// Parts of the canvas that nobody claims, to make crumbs of.
+    stock: ExtentSet<FileOffset>,
+    /// Where the canvas holds crumbs that it got in a swap.
+    borrowed: ExtentSet<FileOffset>,
+}
+
+impl Steerer<'_> {
+    fn place(&mut self, file: &File, claim: Claim) -> Result<()> {
+        let site = &self.easel.site;
+        if claim.place.len <= site.block * CRUMB_BLOCKS {
+            site.reserve(file, claim.span)?;
+            self.borrowed.insert(claim.on_canvas);
+            let (sheet, donated) = self.canvas.sheet(claim.on_canvas);
+            let range = claim.span.range;
+            return remap::swap_blocks(file.as_fd(), range, sheet.as_fd(), donated.start, site.block)
+                .context("swapping blocks with the canvas");
+        }
+        self.canvas.release(claim.on_canvas)?;
+        site.reserve(file, claim.span)?;
+        let landed = self.easel.locator.allocated(file.as_fd(), claim.span.range)?;
+        let is_home = |(range, at): &(Extent<FileOffset>, _)| {
+            let home: TargetOffset = claim.place.start + (range.start - claim.span.range.start);
+            home.home() == *at
+        };
+        if !landed.iter().all(is_home) {
+            // What it left free would lead every later file astray.
+            self.canvas.fill(self.easel, claim.place.len, site.block)?;
+            self.top_up()?;
+        }
+        Ok(())
+    }
+
+    fn top_up(&mut self) -> Result<()> {
+        self.canvas.release_all(&std::mem::take(&mut self.borrowed))?;
+        let block = self.easel.site.block;
+        let crumb = block * CRUMB_BLOCKS;
+        let mut lacking = (crumb * CRUMBS).saturating_sub(self.easel.free()?);
+        while let Some(run) = { self.stock.iter().next_back() }.filter(|_| lacking >= crumb) {
+            // A block on each side keeps a crumb from joining its neighbours.
+            let taken = Extent::new(run.start, run.len.min(crumb + block * 2));
+            let freed = Extent::between(taken.start + block, taken.end() - block);
+            self.stock.remove(taken);
+            if !freed.is_empty() {
+                self.canvas.release(freed)?;
+                lacking -= freed.len;
+            }
+        }
+        Ok(())
+    }
+}
