@@ -45,7 +45,7 @@ pub fn attach(path: &Path, spare: Option<&Path>, role: Role, engine: Choice) -> 
     if let Some(attached) = attachment(path)? {
         return Err(Error::refused(
             format!("{} is already attached as {}", escape_path(path), attached.path.display()),
-            format!("Use that device, or run `{}`.", command("detach", path)),
+            "Use that device, or run `fsxform detach DEVICE`.",
         ));
     }
     let on_dm = match (role, engine) {
@@ -92,31 +92,27 @@ pub fn checkpoint(path: &Path) -> Result<Attachment> {
     let (Some(attached), Some(keeper)) = (collecting, control::connect(path)) else {
         return Err(Error::refused(
             format!("{} is not collecting trims", escape_path(path)),
-            format!("`{}` starts a checkpoint at once.", command("attach", path)),
+            "`fsxform attach DEVICE` starts a checkpoint at once.",
         ));
     };
     keeper.call(&Request::Checkpoint(begin::contents_of(&attached.path)?))
 }
 
-/// Commits under whatever is mounted, and leaves a pass-through. `None` if nothing is attached.
-pub fn commit_attached(path: &Path) -> Result<Option<Attachment>> {
-    let Some(attached) = attachment(path)? else { return Ok(None) };
+/// Commits under whatever is mounted, and leaves a pass-through.
+pub fn commit_attached(path: &Path, attached: &Attachment) -> Result<Attachment> {
     match (control::connect(path), attached.role) {
         (_, Role::Collecting) => Err(Error::refused(
             format!("{} has no checkpoint to commit: it is collecting trims", escape_path(path)),
-            format!("Run `{}`, or detach it.", command("checkpoint", path)),
+            "Run `fsxform checkpoint DEVICE`, or detach it.",
         )),
-        (Some(keeper), Role::Checkpoint | Role::Committed) => {
-            keeper.call(&Request::Commit).map(Some)
-        }
+        (Some(keeper), Role::Checkpoint | Role::Committed) => keeper.call(&Request::Commit),
         (keeper, _) => {
             let how = if keeper.is_some() { "read-only" } else { "on the dm engine" };
             Err(Error::refused(
-                format!("{} is attached {how}, and cannot be committed in use", escape_path(path)),
+                format!("{} cannot be committed while attached {how}", escape_path(path)),
                 format!(
-                    "Unmount {}, and run `{}` first.",
-                    attached.path.display(),
-                    command("detach", path)
+                    "Unmount {}, and run `fsxform detach DEVICE` first.",
+                    attached.path.display()
                 ),
             ))
         }
@@ -154,10 +150,6 @@ fn fold_after_a_crash(path: &Path, spare: Option<&Path>) -> Result<()> {
     } else {
         Ok(())
     }
-}
-
-fn command(verb: &str, path: &Path) -> String {
-    format!("fsxform {verb} {}", escape_path(path))
 }
 
 fn in_use(attached: &Path) -> Error {

@@ -57,6 +57,12 @@ pub enum Command {
     },
     /// Make a conversion or checkpoint final. This gives up the undo
     Commit(DeviceArgs),
+    /// Present the device so that every write to it can be undone, and print the path to use
+    Attach(AttachArgs),
+    /// End `attach --collect-trims`: writes can be undone from here on
+    Checkpoint(DeviceArgs),
+    /// Remove the device that `attach` made. What was written can still be kept or undone
+    Detach(DeviceArgs),
     /// Write the man pages and shell completions of both programs into a folder
     #[command(hide = true)]
     Manual { folder: PathBuf },
@@ -70,6 +76,24 @@ pub struct DeviceArgs {
     /// A file or device elsewhere that gives the job extra room, and that it needs until it ends
     #[arg(long, value_name = "FILE")]
     pub spare: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct AttachArgs {
+    #[command(flatten)]
+    pub subject: DeviceArgs,
+    /// Allow no writes, and change nothing
+    #[arg(long)]
+    pub read_only: bool,
+    /// Learn the free space from discards, until `fsxform checkpoint`. Works for any contents
+    #[arg(long, conflicts_with = "read_only")]
+    pub collect_trims: bool,
+    /// Start a checkpoint even if S.M.A.R.T. says that a disk is not healthy
+    #[arg(long)]
+    pub ignore_smart: bool,
+    /// What carries the writes
+    #[arg(long, value_enum, default_value_t, ignore_case = true)]
+    pub engine: Choice,
 }
 
 #[derive(Args)]

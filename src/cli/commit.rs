@@ -3,10 +3,11 @@
 use super::Failure;
 use super::args::DeviceArgs;
 use super::subject::Subject;
+use crate::attach::{self, Attachment};
 use crate::engine::{Choice, Disk, Engine};
 use crate::filesystems::{self, Defaults};
 use crate::host::{self, BootAdvice};
-use crate::job::{Description, Job};
+use crate::job::{self, Description, Job, State};
 use crate::report;
 use fsxform_restore::device::Access;
 use fsxform_restore::error::{Error, Result};
@@ -16,11 +17,25 @@ use serde_json::json;
 
 pub fn commit(args: &DeviceArgs) -> Result<(), Failure> {
     let subject = Subject::find(args)?;
+    if let Some(attached) = attach::attachment(&subject.path)? {
+        return commit_in_use(&subject, &attached).map_err(|error| subject.name_in(error).into());
+    }
     let disk = subject.open(Access::Write)?;
     subject.job_to("commit", &disk)?;
     let _awake = host::Awake::hold();
     let done = open_job(&disk).and_then(|job| finish(&subject, &disk, job, Choice::Auto));
     done.map_err(|error| subject.explain(&disk, error))
+}
+
+fn commit_in_use(subject: &Subject, attached: &Attachment) -> Result<()> {
+    let disk = subject.open(Access::Inspect)?;
+    let status = job::status(&*disk.device())?;
+    let attached = attach::commit_attached(&subject.path, attached)?;
+    report::notice(super::attach::describe(subject, &attached));
+    let conversion = status.filter(|status| status.state != State::Checkpoint);
+    let advice = |job: &Description| host::boot_advice(disk.path(), job, None);
+    announce(subject, &disk, conversion.map(|status| status.description), advice);
+    Ok(())
 }
 
 pub fn open_job(disk: &Disk) -> Result<Job> {
@@ -33,16 +48,24 @@ pub fn has_shrunk(job: &Description, device_size: Bytes) -> bool {
 }
 
 pub fn finish(subject: &Subject, disk: &Disk, mut job: Job, engine: Choice) -> Result<()> {
-    let description = job.description().clone();
-    let is_checkpoint = job.state() == crate::job::State::Checkpoint;
+    let conversion = (job.state() != State::Checkpoint).then(|| job.description().clone());
     job.commit()?;
-    let mut fields = json!({ "device": subject.to_string(), "state": "clean", "committed": true });
-    if is_checkpoint {
-        report::outcome(format_args!("The changes to {subject} are committed."), fields);
-        return Ok(());
-    }
+    announce(subject, disk, conversion, |description| advise(disk, description, engine));
+    Ok(())
+}
 
-    let BootAdvice { fstab_line, warnings } = advise(disk, &description, engine);
+/// Says that a conversion, or else a checkpoint, is committed.
+fn announce(
+    subject: &Subject,
+    disk: &Disk,
+    conversion: Option<Description>,
+    advise: impl FnOnce(&Description) -> BootAdvice,
+) {
+    let mut fields = json!({ "device": subject.to_string(), "state": "clean", "committed": true });
+    let Some(description) = conversion else {
+        return report::outcome(format_args!("The changes to {subject} are committed."), fields);
+    };
+    let BootAdvice { fstab_line, warnings } = advise(&description);
     let Description { source, target, size, .. } = &description;
     let mut text = format!(
         "\n{subject} is now {target}, and can be mounted. The undo is gone.\n\
@@ -72,7 +95,6 @@ pub fn finish(subject: &Subject, disk: &Disk, mut job: Job, engine: Choice) -> R
     if !report::is_json() {
         warnings.iter().for_each(report::warning);
     }
-    Ok(())
 }
 
 /// The commit is done, so a volume that cannot be looked into only makes the advice shorter.

@@ -1,6 +1,7 @@
 //! The command line: arguments in, words and an exit status out. No decision about data is made here.
 
 mod args;
+mod attach;
 mod commit;
 mod confirm;
 mod convert;
@@ -64,6 +65,9 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::Commit(args) => commit::commit(&args),
         Command::Status { device: Some(device), spare } => status::one(&device, spare),
         Command::Status { device: None, .. } => status::all(),
+        Command::Attach(args) => attach::attach(&args),
+        Command::Checkpoint(args) => attach::checkpoint(&args),
+        Command::Detach(args) => attach::detach(&args),
         Command::Manual { folder } => Ok(manual::write(&folder)?),
     }
 }

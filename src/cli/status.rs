@@ -2,6 +2,7 @@
 
 use super::Failure;
 use super::subject::Subject;
+use crate::attach::{self, Attachment, Role};
 use crate::job::{self, State, Status};
 use crate::{host, report};
 use fsxform_restore::device::{self, Access, FileDevice};
@@ -13,12 +14,11 @@ use std::path::PathBuf;
 
 pub fn one(typed: &OsStr, spare: Option<PathBuf>) -> Result<(), Failure> {
     let subject = Subject { path: host::resolve(typed)?, spare };
-    let status = read(&subject).map_err(|error| subject.name_in(error))?;
-    let text = status.as_ref().map_or_else(
-        || format!("{subject} is clean: it holds no fsxform log, so there is nothing to resume, commit or undo."),
-        |status| text(&subject, status),
-    );
-    report::answer(text, fields(&subject, status.as_ref()));
+    let found = look_at(&subject).map_err(|error| subject.name_in(error))?;
+    let clean = "it holds no fsxform log, so there is nothing to resume, commit or undo";
+    let (text, fields) =
+        found.unwrap_or_else(|| (format!("{subject} is clean: {clean}."), fields(&subject, None)));
+    report::answer(text, fields);
     Ok(())
 }
 
@@ -28,11 +28,11 @@ pub fn all() -> Result<(), Failure> {
     let (mut texts, mut devices) = (Vec::new(), Vec::new());
     for path in device::block_devices() {
         let subject = Subject { path, spare: None };
-        match read(&subject) {
+        match look_at(&subject) {
             Ok(None) => {}
-            Ok(Some(status)) => {
-                texts.push(text(&subject, &status));
-                devices.push(fields(&subject, Some(&status)));
+            Ok(Some((text, fields))) => {
+                texts.push(text);
+                devices.push(fields);
             }
             // An empty drive, or a device that went away since it was listed.
             Err(error)
@@ -47,7 +47,18 @@ pub fn all() -> Result<(), Failure> {
     Ok(())
 }
 
-fn read(subject: &Subject) -> Result<Option<Status>> {
+/// The text and the JSON for a device that holds a log or is attached.
+fn look_at(subject: &Subject) -> Result<Option<(String, Value)>> {
+    let (status, attached) = (read(subject)?, attach::attachment(&subject.path)?);
+    let text = match (&status, &attached) {
+        (_, Some(attached)) => super::attach::describe(subject, attached),
+        (Some(status), None) => text(subject, status),
+        (None, None) => return Ok(None),
+    };
+    Ok(Some((text, fields_with(subject, status.as_ref(), attached.as_ref()))))
+}
+
+pub fn read(subject: &Subject) -> Result<Option<Status>> {
     job::status(&FileDevice::open(&subject.path, Access::Inspect)?)
 }
 
@@ -64,6 +75,27 @@ fn text(subject: &Subject, status: &Status) -> String {
     lines.extend(status.spare.map(|id| format!("It needs its spare, which has the id {id}.")));
     lines.push(subject.next_steps(status));
     lines.join("\n")
+}
+
+/// An attached device knows its room better than the log does, and collects trims with no log.
+pub fn fields_with(
+    subject: &Subject,
+    status: Option<&Status>,
+    attached: Option<&Attachment>,
+) -> Value {
+    let mut fields = fields(subject, status);
+    let Some(Attachment { path, engine, role, room }) = attached else { return fields };
+    fields["attached"] = json!(path);
+    fields["engine"] = json!(engine);
+    fields["read_only"] = json!(*role == Role::ReadOnly);
+    if *role == Role::Collecting {
+        fields["state"] = json!("collecting");
+    }
+    if let Some(room) = room {
+        fields["room_used"] = json!(room.used);
+        fields["room_left"] = json!(room.left);
+    }
+    fields
 }
 
 pub fn fields(subject: &Subject, status: Option<&Status>) -> Value {
