@@ -3,7 +3,9 @@
 #[macro_use]
 mod support;
 
+mod attach;
 mod command_line;
+mod dm;
 mod fullness;
 mod geometry;
 mod host;

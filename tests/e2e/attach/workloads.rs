@@ -1,0 +1,150 @@
+//! What people do on an attached device. Each scenario runs on both engines.
+
+use super::*;
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+
+/// Overwrites, deletes, renames and adds files.
+pub fn churn(root: &Path, round: u64) {
+    for index in (round..24).step_by(4) {
+        let path = root.join(format!("file-{index}"));
+        let file = File::options().write(true).create(true).truncate(false).open(&path).unwrap();
+        file.write_all_at(&noise(100 * KIB, index), index * 777).unwrap();
+        match index % 3 {
+            0 => fs::remove_file(path).unwrap(),
+            1 => fs::rename(path, root.join(format!("moved-{index}"))).unwrap(),
+            _ => file.sync_all().unwrap(),
+        }
+        fill::file(&root.join(format!("new-{index}")), 200 * KIB);
+    }
+    nix::unistd::syncfs(File::open(root).unwrap()).unwrap();
+}
+
+pub fn churned(fs: Fs, device: &Path, round: u64) -> Manifest {
+    let mount = fs.mount(device);
+    churn(mount.path(), round);
+    Manifest::of(mount.path())
+}
+
+/// Churn around a trim, and then a smaller filesystem where the type allows one.
+fn use_heavily(fs: Fs, engine: &str, device: &Path) -> Manifest {
+    let attached = Attached::on(engine, device);
+    let mount = fs.mount(&attached.path);
+    churn(mount.path(), 0);
+    let trimmed = Outcome::of(&mut command!("fstrim", mount.path()));
+    if engine == "dm" {
+        trimmed.exits(1).says("not supported");
+    } else {
+        trimmed.success();
+    }
+    churn(mount.path(), 1);
+    if fs == Fs::Btrfs {
+        run!("btrfs", "filesystem", "resize", "--", "-16M", mount.path());
+    }
+    let tree = Manifest::of(mount.path());
+    drop(mount);
+    if fs == Fs::Ext4 {
+        run!("e2fsck", "-fp", attached.path);
+        run!("resize2fs", attached.path, "48M");
+    }
+    attached.detach();
+    assert_eq!((state(device).as_str(), blkid(device, "TYPE").as_str()), ("checkpoint", ""));
+    tree
+}
+
+/// A mkfs as people run it, which begins by discarding the whole device.
+fn reformat(to: Fs, engine: &str, device: &Path) -> Manifest {
+    let attached = Attached::on(engine, device);
+    run!(format!("mkfs.{}", to.name()), if to == Fs::Ext4 { "-qF" } else { "-qf" }, attached.path);
+    let tree = churned(to, &attached.path, 0);
+    attached.detach();
+    tree
+}
+
+/// Uses `fs` and then replaces it with `other`, first undoing each and then keeping each.
+pub fn undone_and_kept(fs: Fs, other: Fs, engine: &str, device: &Path) {
+    let original = populated(fs, device, 64 * MIB);
+    use_heavily(fs, engine, device);
+    undo(device, &original);
+    reformat(other, engine, device);
+    undo(device, &original);
+    keep(device, fs, &use_heavily(fs, engine, device));
+    keep(device, other, &reformat(other, engine, device));
+}
+
+/// Trying out a conversion: looking, writing, and then going either way.
+pub fn a_conversion_is_tried_out(engine: &str, device: &Path) {
+    let original = populated(Fs::Ext2, device, 32 * MIB);
+    let convert = || fsxform("convert", device, &["--to", "ext4", "--engine", engine]).success();
+    convert().says("fsxform attach");
+
+    let attached = Attached::new(device, &["--read-only", "--engine", engine]);
+    assert_eq!(run!("blockdev", "--getro", attached.path), "1\n");
+    original.assert_holds_tree(Fs::Ext4, &attached.path, &["allocated"]);
+    fsxform("commit", device, &[]).refused().says("detach");
+    attached.detach();
+    assert_eq!(state(device), "converted");
+
+    let attached = Attached::on(engine, device);
+    churned(Fs::Ext4, &attached.path, 0);
+    attached.detach();
+    undo(device, &original);
+
+    convert();
+    let attached = Attached::on(engine, device);
+    let tree = churned(Fs::Ext4, &attached.path, 1);
+    attached.detach();
+    keep(device, Fs::Ext4, &tree);
+}
+
+/// Nothing else gets the real device meanwhile, and nothing takes away one that is in use.
+pub fn an_attachment_is_exclusive(engine: &str, device: &Path) {
+    let original = populated(Fs::Ext4, device, 32 * MIB);
+    let attached = Attached::on(engine, device);
+    let before = attached.status();
+    assert_eq!(before["attached"], attached.path.to_str().unwrap());
+    assert_eq!((&before["state"], &before["engine"]), (&"checkpoint".into(), &engine.into()));
+    restore(device, &[]).refused().says("detach");
+    fsxform("attach", device, &[]).refused().says(attached.path.to_str().unwrap());
+    fsxform("checkpoint", device, &[]).refused().says("not collecting");
+
+    let mount = Fs::Ext4.mount(&attached.path);
+    churn(mount.path(), 0);
+    fsxform("detach", device, &[]).refused().says("mounted or open");
+    churn(mount.path(), 1);
+    drop(mount);
+    let after = attached.status();
+    assert!(after["room_used"].as_u64() > before["room_used"].as_u64(), "{before} {after}");
+    assert!(after["room_left"].as_u64() < before["room_left"].as_u64(), "{before} {after}");
+    attached.detach();
+    fsxform("detach", device, &[]).success().says("not attached");
+    undo(device, &original);
+}
+
+/// Overwriting everything needs more room than there is.
+pub fn the_room_runs_out(engine: &str, device: &Path) {
+    let original = populated(Fs::Ext4, device, 32 * MIB);
+    let attached = Attached::on(engine, device);
+    let mut dd = command!("dd", "if=/dev/urandom", "bs=256k", "oflag=direct", "iflag=fullblock");
+    let blocks: u64 = run!("blockdev", "--getsize64", device).trim().parse().unwrap();
+    dd.arg(format!("of={}", attached.path.display())).arg(format!("count={}", blocks >> 18));
+    let cause = if engine == "dm" { "Input/output error" } else { "No space left on device" };
+    Outcome::of(&mut dd).exits(1).says(cause);
+    attached.detach();
+    undo(device, &original);
+}
+
+/// Writes a file and flushes it, leaving the filesystem mounted.
+pub fn write_durably(mount: &Mount, name: &str) {
+    let mut file = File::create(mount.join(name)).unwrap();
+    file.write_all(&noise(MIB, 7)).unwrap();
+    file.sync_all().unwrap();
+    File::open(mount.path()).unwrap().sync_all().unwrap();
+}
+
+#[track_caller]
+pub fn assert_survived(device: &Path, name: &str) {
+    assert!(fs::read(Fs::Ext4.mount(device).join(name)).unwrap() == noise(MIB, 7));
+    Fs::Ext4.fsck(device);
+}
