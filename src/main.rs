@@ -8,6 +8,7 @@ mod job;
 mod phases;
 mod posixovl;
 mod report;
+mod source;
 mod sys;
 mod tree;
 

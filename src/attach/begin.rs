@@ -1,14 +1,14 @@
 //! Starting a checkpoint on a device that has no log.
 
 use crate::engine::{Choice, Disk, Engine};
-use crate::filesystems::{self, Defaults, Filesystem, Role};
+use crate::filesystems::{self, Defaults, Filesystem};
 use crate::job::{self, Description, Job};
-use crate::{report, sys};
+use crate::source::Source;
+use crate::sys;
 use dm_tables::Map;
 use dm_tables::store::Store;
 use fsxform_restore::device::{Access, Device, FileDevice};
 use fsxform_restore::error::{Context, Error, Kind, Result};
-use fsxform_restore::extents::ExtentSet;
 use fsxform_restore::units::DeviceOffset;
 use serde::{Deserialize, Serialize};
 use std::path::Path;
@@ -45,7 +45,10 @@ impl Contents {
 /// Takes the free space from the filesystem on the device.
 pub fn checkpoint(disk: &Disk, engine: Choice) -> Result<Job> {
     let device = disk.device();
-    let (contents, mut free) = survey(disk, engine)?;
+    let source = Source::open(&*device, &Engine::start(engine, disk)?, &Defaults::default());
+    let source = source.map_err(offer_trims)?;
+    let (contents, mut free) = (Contents::of(source.filesystem, &*device)?, source.free.clone());
+    source.close()?;
     let spare = disk.spare().map(|_| job::prepare_spare(&*device)).transpose()?;
     free.extend(spare.map(|(_, room)| room));
     job::probe_health(&*device, &free)?;
@@ -53,28 +56,10 @@ pub fn checkpoint(disk: &Disk, engine: Choice) -> Result<Job> {
     Job::checkpoint(device, free, &contents.superblocks, contents.description, spare)
 }
 
-fn survey(disk: &Disk, engine: Choice) -> Result<(Contents, ExtentSet<DeviceOffset>)> {
-    let device = disk.device();
-    let view = Engine::start(engine, disk)?.source_view()?;
-    let filesystem = filesystems::identify(view.path()).map_err(offer_trims)?;
-    filesystem.require(Role::Source)?;
-    filesystem.inspect(&*device)?;
-    // Backups go where the filesystem says that it has nothing, so it had better be right.
-    let checking = report::Task::waiting("checking the filesystem");
-    filesystem.check(view.path())?;
-    drop(checking);
-    let mount = filesystem.mount_source(view.path(), &Defaults::default())?;
-    let free = filesystem.free_space(&*device, view.path(), &mount)?;
-    mount.unmount()?;
-    Ok((Contents::of(filesystem, &*device)?, free))
-}
-
 fn offer_trims(error: Error) -> Error {
-    if error.kind != Kind::Refused {
-        return error;
-    }
-    let remedy = "With --collect-trims, any contents can tell their free space by discarding it.";
-    Error { next: Some(remedy.to_owned()), ..error }
+    let (Kind::Refused, Some(remedy)) = (error.kind, &error.next) else { return error };
+    let other = "Or attach with --collect-trims, which needs no knowledge of the contents.";
+    Error { next: Some(format!("{remedy}\n{other}")), ..error }
 }
 
 /// Writes out what is cached above an attached device, and sees what it holds. That may be anything.

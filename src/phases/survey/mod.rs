@@ -7,14 +7,15 @@ pub use outlook::{Cell, Outlook};
 
 use super::layout::{self, Span, shape};
 use super::{Options, stage};
-use crate::engine::{Disk, Engine, View};
-use crate::filesystems::{self, DataPath, Filesystem, Handover, Mount, Role, Volume};
+use crate::engine::{Disk, Engine};
+use crate::filesystems::{DataPath, Handover, Role};
 use crate::fit::{self, Fit};
+use crate::job;
+use crate::source::Source;
 use crate::tree::{self, InodeId};
-use crate::{job, report};
 use fsxform_restore::device::Device;
 use fsxform_restore::error::{Error, Result};
-use fsxform_restore::extents::{Extent, ExtentSet};
+use fsxform_restore::extents::Extent;
 use fsxform_restore::text::escape_path;
 use fsxform_restore::units::{Bytes, DeviceOffset};
 use std::os::fd::BorrowedFd;
@@ -28,17 +29,6 @@ pub struct Survey {
     pub(super) options: Options,
     pub(super) work: Work,
     outlook: Outlook,
-}
-
-/// The source, mounted read-only. The fields are in the order in which they must go.
-pub(super) struct Source {
-    pub mount: Mount,
-    view: View,
-    pub filesystem: &'static dyn Filesystem,
-    pub volume: Volume,
-    pub superblocks: Vec<DeviceOffset>,
-    /// What it does not use, up to the end of the device.
-    pub free: ExtentSet<DeviceOffset>,
 }
 
 /// What is to be built.
@@ -56,7 +46,7 @@ pub fn survey(disk: &Disk, options: &Options) -> Result<Survey> {
     options.target.require(Role::Target)?;
     options.request.check(options.target, device.size(), device.sector_size())?;
     let engine = Engine::start(options.engine, disk)?;
-    let source = Source::open(&*device, &engine, options)?;
+    let source = Source::open(&*device, &engine, &options.defaults)?;
     let work = Work::decide(&*device, &source, options)?;
     let outlook = Outlook::new(disk, engine.name(), &source, options.target, &work)?;
     Ok(Survey { source, engine, options: options.clone(), work, outlook })
@@ -96,30 +86,6 @@ fn refuse_a_job(disk: &Disk) -> Result<()> {
 }
 
 impl Source {
-    fn open(device: &dyn Device, engine: &Engine, options: &Options) -> Result<Self> {
-        let view = engine.source_view()?;
-        let filesystem = filesystems::identify(view.path())?;
-        filesystem.require(Role::Source)?;
-        let volume = filesystem.inspect(device)?;
-        let task = report::Task::waiting("checking the filesystem");
-        filesystem.check(view.path())?;
-        drop(task);
-        let mount = filesystem.mount_source(view.path(), &options.defaults)?;
-        let mut free = filesystem.free_space(device, view.path(), &mount)?;
-        let sector = device.sector_size();
-        let end = DeviceOffset(device.size().0).align_down(sector);
-        free.insert(Extent::between(DeviceOffset(volume.size.0).align_up(sector), end));
-        let superblocks = filesystem.superblocks(device)?;
-        for &at in &superblocks {
-            free.remove(Extent::new(at, Bytes::SECTOR).grow_to(sector));
-        }
-        Ok(Self { mount, view, filesystem, volume, superblocks, free })
-    }
-
-    pub fn close(self) -> Result<()> {
-        self.mount.unmount()
-    }
-
     fn scan(&self, device: &dyn Device) -> Result<tree::Tree> {
         let locator = self.filesystem.locator(device, self.view.path(), &self.mount)?;
         let locate = |file: BorrowedFd, size| locator.runs(file, size);
