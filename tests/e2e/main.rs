@@ -12,6 +12,8 @@ mod host;
 mod install;
 mod judges;
 mod pairs;
+mod placement;
 mod refusals;
 mod shrink_and_spare;
 mod signals;
+mod staging;

@@ -113,7 +113,9 @@ impl Outlook {
     ) -> Result<Self> {
         let (device, fit) = (disk.device(), &work.fit);
         let mut totals = Totals::of(work);
-        let bytes_staying = staying(work, &mut totals.placeable);
+        let is_alike = source.filesystem.name() == target.name()
+            && (source.volume.size, source.volume.block) == (fit.format.size, fit.block);
+        let bytes_staying = staying(work, is_alike, &mut totals.placeable);
         let bytes_used = device.size() - source.free.total();
         let spare = disk.spare().map_or(Bytes::ZERO, |spare| job::spare_room(spare.size()).len);
         let bytes_free = source.free.total() + spare;
@@ -195,11 +197,14 @@ impl Outlook {
 }
 
 /// How much of `placeable` should escape the blocks that the target keeps for itself.
-fn staying(work: &Work, placeable: &mut ExtentSet<DeviceOffset>) -> Bytes {
+/// A target that `is_alike` with the source keeps much the same ones.
+fn staying(work: &Work, is_alike: bool, placeable: &mut ExtentSet<DeviceOffset>) -> Bytes {
     let fit = &work.fit;
     if work.handover == Some(Handover::Refill) {
         // btrfs has its first metadata chunks at the start.
         placeable.remove(Extent::from_zero(fit.overhead));
+    }
+    if is_alike || work.handover == Some(Handover::Refill) {
         return placeable.total();
     }
     let taken = (fit.overhead - fit.tree_metadata).0 as f64 / fit.format.size.0 as f64;

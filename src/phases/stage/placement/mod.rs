@@ -60,7 +60,11 @@ impl Claim {
     fn part(self, place: Extent<TargetOffset>) -> Self {
         let by = place.start - self.place.start;
         let shifted = |range: Extent<FileOffset>| Extent::new(range.start + by, place.len);
-        Self { span: self.span.part(shifted(self.span.range)), place, on_canvas: shifted(self.on_canvas) }
+        Self {
+            span: self.span.part(shifted(self.span.range)),
+            place,
+            on_canvas: shifted(self.on_canvas),
+        }
     }
 }
 

@@ -77,8 +77,14 @@ impl Steerer<'_> {
             self.borrowed.insert(claim.on_canvas);
             let (sheet, donated) = self.canvas.sheet(claim.on_canvas);
             let range = claim.span.range;
-            return remap::swap_blocks(file.as_fd(), range, sheet.as_fd(), donated.start, site.block)
-                .context("swapping blocks with the canvas");
+            return remap::swap_blocks(
+                file.as_fd(),
+                range,
+                sheet.as_fd(),
+                donated.start,
+                site.block,
+            )
+            .context("swapping blocks with the canvas");
         }
         self.canvas.release(claim.on_canvas)?;
         site.reserve(file, claim.span)?;
