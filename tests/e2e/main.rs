@@ -6,6 +6,7 @@ mod support;
 mod attach;
 mod command_line;
 mod dm;
+mod filesystems;
 mod fullness;
 mod geometry;
 mod host;
