@@ -213,6 +213,8 @@ pub struct XattrLimits {
     pub namespaces: &'static [&'static str],
     /// Whether this name can be stored, beyond its namespace.
     pub allows_name: fn(&[u8]) -> bool,
+    /// Whether symlinks, devices, FIFOs and sockets can have any.
+    pub on_special_files: bool,
     pub value: usize,
     /// For one attribute, by [`xattr_bytes`].
     pub each: usize,
@@ -226,6 +228,7 @@ impl XattrLimits {
     pub const LINUX: Self = Self {
         namespaces: &["user.", "trusted.", "security.", "system.posix_acl_"],
         allows_name: |_| true,
+        on_special_files: true,
         value: 1 << 16,
         each: usize::MAX,
         total: usize::MAX,

@@ -230,7 +230,7 @@ pub trait Locator: Sync {
                 let part = run.range.intersect(range)?;
                 Some((part, at + (part.start - run.range.start)))
             }
-            Storage::Preallocated | Storage::Opaque => None,
+            _ => None,
         });
         Ok(placed.collect())
     }

@@ -47,7 +47,7 @@ fn located(
                 assert!(!free.overlaps(Extent::new(at, range.len)));
                 total += range.len;
             }
-            if run.storage != Storage::Preallocated {
+            if matches!(run.storage, Storage::Plain(_) | Storage::Opaque) {
                 bytes.fill(0);
             }
         }

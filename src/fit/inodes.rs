@@ -149,7 +149,8 @@ impl Fitter<'_> {
         if !matches!(inode.body, Body::Directory { .. }) {
             kept &= !(flag::DIR_SYNC | flag::TOP_DIR | flag::PROJECT_INHERIT);
         }
-        let lost = inode.flags & !kept;
+        // btrfs sets NO_COMPRESS by itself, and a target that never compresses honours it.
+        let lost = inode.flags & !kept & !flag::NO_COMPRESS;
         inode.flags &= kept;
         let kinds = [
             (flag::VERITY, LossKind::Verity),
@@ -163,7 +164,9 @@ impl Fitter<'_> {
     }
 
     fn xattrs(&mut self, inode: &mut Inode) {
-        let dropped = unfit_xattrs(&inode.xattrs, &self.limits.xattrs);
+        let ordinary = matches!(inode.body, Body::File { .. } | Body::Directory { .. });
+        let limits = Some(self.limits.xattrs).filter(|limits| ordinary || limits.on_special_files);
+        let dropped = unfit_xattrs(&inode.xattrs, &limits.unwrap_or(XattrLimits::NONE));
         if dropped.is_empty() {
             return;
         }

@@ -1,7 +1,7 @@
 //! What a tree asks of a filesystem, and how much room its metadata takes there.
 
-use crate::filesystems::{Costs, Findings, Layout, Needs, xattr_bytes};
-use crate::tree::{Body, Content, Inode, Tree};
+use crate::filesystems::{Costs, DataPath, Findings, Layout, Needs, xattr_bytes};
+use crate::tree::{Body, Content, Inode, Storage, Tree};
 use fsxform_restore::units::Bytes;
 
 /// No filesystem here keeps much more than this in one extent, or much less in a long file.
@@ -61,9 +61,11 @@ pub fn estimate(tree: &Tree, layout: &Layout, findings: &mut Findings) -> Estima
     }
     let percent = |bytes: u64, percent: u64| Bytes(bytes * percent / 100);
     let with_inodes = bytes + count * costs.inode;
+    // A round of folding may write all of it anew, while the earlier round's is still held.
+    let rewrites = if layout.data_path == DataPath::Fold { 2 } else { 1 };
     Estimate {
         space: percent(if costs.inode_tables { bytes } else { with_inodes }, costs.space_percent),
-        written: percent(with_inodes, costs.written_percent),
+        written: percent(with_inodes, costs.written_percent) * rewrites,
     }
 }
 
@@ -95,7 +97,8 @@ fn outside(bytes: u64, inline: u64, costs: &Costs) -> u64 {
 fn data(inode: &Inode) -> (Bytes, u64) {
     match &inode.body {
         Body::File { content: Content::Source { runs, .. }, .. } => {
-            let bytes: Bytes = runs.iter().map(|run| run.range.len.align_up(Bytes::kib(4))).sum();
+            let stored = runs.iter().filter(|run| run.storage != Storage::Uninitialised);
+            let bytes: Bytes = stored.map(|run| run.range.len.align_up(Bytes::kib(4))).sum();
             (bytes, runs.len() as u64 + bytes.0 / TYPICAL_EXTENT.0)
         }
         _ => (Bytes::ZERO, 0),

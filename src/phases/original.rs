@@ -1,6 +1,6 @@
 //! The true contents of a file, as the source's own driver reads them.
 
-use crate::tree::{Body, Content, Cursor, EntryId, Tree};
+use crate::tree::{Body, Content, Cursor, EntryId, Storage, Tree};
 use fsxform_restore::error::{Context, Result};
 use fsxform_restore::extents::Extent;
 use fsxform_restore::units::FileOffset;
@@ -9,7 +9,8 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 pub enum Original<'a> {
-    File(File),
+    /// With the offset from which it is uninitialised, if any.
+    File(File, Option<FileOffset>),
     Literal(&'a [u8]),
 }
 
@@ -17,8 +18,10 @@ impl<'a> Original<'a> {
     /// `source` stands in the mounted source; `file` is an entry of the target's tree.
     pub fn open(source: &mut Cursor, tree: &'a Tree, file: EntryId, flags: OFlag) -> Result<Self> {
         match &tree.inode(file).body {
-            Body::File { content: Content::Source { entry, .. }, .. } => {
-                source.open(&tree.source_names, *entry, flags).map(Self::File)
+            Body::File { content: Content::Source { entry, runs }, .. } => {
+                let stale = runs.last().filter(|run| run.storage == Storage::Uninitialised);
+                let file = source.open(&tree.source_names, *entry, flags)?;
+                Ok(Self::File(file, stale.map(|run| run.range.start)))
             }
             Body::File { content: Content::Literal(bytes), .. } => Ok(Self::Literal(bytes)),
             _ => Ok(Self::Literal(&[])),
@@ -28,7 +31,12 @@ impl<'a> Original<'a> {
     /// The range must lie inside the file.
     pub fn read(&self, at: FileOffset, buffer: &mut [u8]) -> Result<()> {
         match self {
-            Self::File(file) => file.read_exact_at(buffer, at.0).context("reading the original"),
+            Self::File(file, stale) => {
+                file.read_exact_at(buffer, at.0).context("reading the original")?;
+                let valid = stale.map_or(buffer.len(), |from| (from.max(at) - at).as_usize());
+                buffer.get_mut(valid..).unwrap_or_default().fill(0);
+                Ok(())
+            }
             Self::Literal(bytes) => {
                 buffer.copy_from_slice(&bytes[at.0 as usize..][..buffer.len()]);
                 Ok(())
@@ -37,7 +45,7 @@ impl<'a> Original<'a> {
     }
 
     pub fn prefetch(&self, range: Extent<FileOffset>) {
-        if let Self::File(file) = self {
+        if let Self::File(file, _) = self {
             prefetch(file, range);
         }
     }

@@ -41,7 +41,7 @@ pub enum Content {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Run {
-    /// Starts on a sector and may reach past the end of the file.
+    /// Starts on a sector, unless it is uninitialised, and may reach past the end of the file.
     pub range: Extent<FileOffset>,
     pub storage: Storage,
 }
@@ -65,6 +65,8 @@ pub enum Storage {
     Plain(DeviceOffset),
     /// Reserved but never written: reads as zeros.
     Preallocated,
+    /// Past the initialised size: zeros from the exact byte on, even if the driver shows stale data.
+    Uninitialised,
     /// Inline, compressed, packed or at an unknown place: only the driver can read it.
     Opaque,
 }

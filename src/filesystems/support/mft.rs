@@ -8,6 +8,7 @@ use fsxform_restore::extents::{Extent, ExtentMap};
 use fsxform_restore::units::{Bytes, DeviceOffset, FileOffset};
 use std::collections::BTreeSet;
 
+pub const ROOT_RECORD: u64 = 5;
 pub const DATA: u64 = 0x80;
 const ATTRIBUTE_LIST: u64 = 0x20;
 const END: u64 = 0xffff_ffff;
@@ -95,7 +96,20 @@ impl Mft {
             }
             mft.table.clusters = own.find(DATA).ok_or_else(broken)?.clusters.clone();
         }
+        mft.table.size = own.find(DATA).ok_or_else(broken)?.initialised.min(size);
         Ok(mft)
+    }
+
+    /// The number of records, in use or not.
+    pub fn len(&self) -> u64 {
+        self.table.size.0 / self.record.0
+    }
+
+    /// Whether a record is in use, and not as an extension of another.
+    pub fn starts_a_file(&self, device: &dyn Device, number: u64) -> Result<bool> {
+        let header =
+            self.table.read(device, Extent::new(FileOffset(number * self.record.0), Bytes(40)))?;
+        Ok(header.starts_with(b"FILE") && header.le16(22) & 1 != 0 && header.le64(32) == 0)
     }
 
     pub fn record(&self, device: &dyn Device, number: u64) -> Result<Record> {

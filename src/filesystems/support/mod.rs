@@ -18,7 +18,7 @@ pub mod trial;
 use crate::tree::{Run, Storage};
 use fsxform_restore::error::Error;
 use fsxform_restore::extents::Extent;
-use fsxform_restore::units::{Bytes, DeviceOffset, FileOffset};
+use fsxform_restore::units::{Bytes, FileOffset};
 
 /// The refusal for a volume that was not unmounted cleanly.
 pub fn dirty(name: &str, fsck: &str) -> Error {
@@ -43,32 +43,21 @@ pub fn bad_blocks() -> Error {
     )
 }
 
-/// Adds `range`, which lies `at`, to the runs of a file that reads as zeros from `initialised` on.
-pub fn append_initialised(
-    runs: &mut Vec<Run>,
-    range: Extent<FileOffset>,
-    at: DeviceOffset,
-    initialised: Bytes,
-    size: Bytes,
-) {
-    const PAGE: Bytes = Bytes::kib(4);
+/// Corrects the runs of a file that has to read as zeros from `initialised` on.
+pub fn cut_at_initialised(runs: &mut Vec<Run>, initialised: Bytes, size: Bytes) {
     if initialised >= size {
-        return fiemap::append(runs, range, Storage::Plain(at));
+        return;
     }
-    let edges = [
-        Bytes::ZERO,
-        initialised.align_down(PAGE),
-        initialised.align_up(PAGE),
-        size.align_up(PAGE),
-    ];
-    let zones = [Storage::Plain(at), Storage::Opaque, Storage::Preallocated];
-    for (edge, storage) in edges.windows(2).zip(zones) {
-        if let Some(part) =
-            Extent::between(FileOffset(edge[0].0), FileOffset(edge[1].0)).intersect(range)
-        {
-            fiemap::append(runs, part, storage);
-        }
+    let (end, page) =
+        (FileOffset(initialised.0), FileOffset(initialised.align_down(Bytes::kib(4)).0));
+    runs.retain(|run| run.range.start < page);
+    if let Some(last) = runs.last_mut() {
+        last.range = Extent::between(last.range.start, last.range.end().min(page));
     }
+    if page < end {
+        fiemap::append(runs, Extent::between(page, end), Storage::Opaque);
+    }
+    runs.push(Run { range: Extent::new(end, size - initialised), storage: Storage::Uninitialised });
 }
 
 /// The refusal for a structure on disk that makes no sense.

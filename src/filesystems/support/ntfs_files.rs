@@ -3,17 +3,18 @@
 use super::clusters::{HIDDEN_OR_SYSTEM, READ_ONLY};
 use super::fields::Fields;
 use super::fiemap::append;
-use super::mft::{Attribute, DATA, Record};
+use super::mft::{Attribute, DATA, Mft, ROOT_RECORD, Record};
 use super::namespace::MOUNT_POINT;
 use crate::filesystems::{Findings, LossKind};
 use crate::tree::{Body, EntryId, Inode, Names, Run, Storage, Xattr};
 use fsxform_restore::device::Device;
-use fsxform_restore::error::Result;
+use fsxform_restore::error::{Error, Result};
 use fsxform_restore::extents::Extent;
 use fsxform_restore::text::escape;
 use fsxform_restore::units::{Bytes, FileOffset};
 
 const STANDARD_INFORMATION: u64 = 0x10;
+const FILE_NAME: u64 = 0x30;
 const REPARSE_POINT: u64 = 0xc0;
 const EXTENDED_ATTRIBUTES: u64 = 0xe0;
 const ENCRYPTED: u64 = 0x4000;
@@ -46,12 +47,46 @@ pub fn runs(record: &Record, cluster: Bytes, size: Bytes) -> Vec<Run> {
             if packed {
                 append(&mut runs, part, Storage::Opaque);
             } else if let Some(part) = part.intersect(range) {
-                let place = at + (part.start - range.start);
-                super::append_initialised(&mut runs, part, place, data.initialised, size);
+                append(&mut runs, part, Storage::Plain(at + (part.start - range.start)));
             }
         }
     }
+    super::cut_at_initialised(&mut runs, data.initialised, size);
     runs
+}
+
+/// The driver cannot so much as open such a file, so this goes through the table instead.
+pub fn refuse_encrypted(device: &dyn Device, mft: &Mft) -> Result<()> {
+    let mut findings = Findings::default();
+    for number in 0..mft.len() {
+        crate::interrupt::check()?;
+        if mft.starts_a_file(device, number)? {
+            let record = mft.record(device, number)?;
+            let marked = record.value(device, STANDARD_INFORMATION)?.le32(32) & ENCRYPTED != 0;
+            if marked || record.0.iter().any(|attribute| attribute.encrypted) {
+                findings.block("encrypted files", || path_of(device, mft, number));
+            }
+        }
+    }
+    findings.into_lists().1.first().map_or(Ok(()), |found| {
+        Err(Error::refused(
+            format!("there are {} ({}):{}", found.kind, found.count, found.paths()),
+            "Decrypt them in Windows with `cipher /d`, then try again.",
+        ))
+    })
+}
+
+/// As much of the path as can be followed.
+fn path_of(device: &dyn Device, mft: &Mft, number: u64) -> String {
+    const DEEPEST: usize = 1024;
+    let name_of = |number| {
+        let record = mft.record(device, number).ok().filter(|_| number != ROOT_RECORD)?;
+        record.value(device, FILE_NAME).ok()
+    };
+    let names = std::iter::successors(name_of(number), |name| name_of(name.little_endian(0, 6)));
+    names.take(DEEPEST).fold(String::new(), |below, name| {
+        format!("/{}{below}", escape(name.utf16(66, name.byte(64) as usize).as_bytes()))
+    })
 }
 
 pub struct File<'a> {
@@ -65,10 +100,7 @@ impl File<'_> {
     pub fn refine(&self, inode: &mut Inode, findings: &mut Findings) -> Result<()> {
         let path = || self.names.display(self.entry);
         let attributes = self.record.value(self.device, STANDARD_INFORMATION)?.le32(32);
-        if attributes & ENCRYPTED != 0 || self.record.0.iter().any(|attribute| attribute.encrypted)
-        {
-            findings.block("encrypted files, which only Windows can decrypt", path);
-        }
+
         findings.lose(LossKind::SecurityDescriptors, path);
         // ntfs-3g marks its own symlinks and special files as system files.
         let ordinary = matches!(inode.body, Body::File { .. } | Body::Directory { .. });

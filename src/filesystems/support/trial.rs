@@ -28,6 +28,18 @@ impl Trial {
         PathBuf::from("/proc").join(process).join(format!("fd/{}", self.0.as_raw_fd()))
     }
 
+    /// As a block device, for as long as the file that is returned stays open.
+    pub fn attach(&self, format: &Format) -> Result<(File, PathBuf)> {
+        let settings = Settings {
+            size: format.size,
+            sector_size: format.sector,
+            writable: true,
+            direct: false,
+        };
+        let keep_udev_away = |device: &File| drop(device.try_lock());
+        loop_device::bind(&self.0, settings, keep_udev_away).context("attaching a trial device")
+    }
+
     pub fn device(&self) -> Result<Buffered> {
         Buffered::open(&self.path())
     }
@@ -41,11 +53,7 @@ impl Trial {
 /// what suits a plain Unix filesystem.
 pub fn measure(filesystem: &dyn Filesystem, format: &Format) -> Result<Layout> {
     let trial = Trial::new(format)?;
-    let keep_udev_away = |device: &File| drop(device.try_lock());
-    let settings =
-        Settings { size: format.size, sector_size: format.sector, writable: true, direct: false };
-    let (_bound, path) = loop_device::bind(&trial.0, settings, keep_udev_away)
-        .context("attaching a trial device")?;
+    let (_bound, path) = trial.attach(format)?;
     filesystem.format(&path, format).map_err(rejected)?;
     let mount = filesystem.mount_target(&path).map_err(rejected)?;
     let usage = fstatvfs(mount.root())?;

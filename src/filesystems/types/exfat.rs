@@ -3,7 +3,7 @@
 use super::prelude::*;
 use crate::filesystems::support::buffered::Buffered;
 use crate::filesystems::support::clusters::{self, ENTRY_BYTES, Heap};
-use crate::filesystems::support::{append_initialised, fuse, mount::kernel_has};
+use crate::filesystems::support::{cut_at_initialised, fuse, mount::kernel_has};
 use crate::tree::{Body, Content, EntryId, Run, Storage};
 use fsxform_restore::units::FileOffset;
 use std::collections::HashMap;
@@ -233,9 +233,10 @@ impl File<'_> {
         let (mut runs, mut at) = (Vec::new(), FileOffset(0));
         for place in places {
             let range = Extent::new(at, place.len);
-            append_initialised(&mut runs, range, place.start, Bytes(self.stream.le64(8)), size);
+            runs.push(Run { range, storage: Storage::Plain(place.start) });
             at = range.end();
         }
+        cut_at_initialised(&mut runs, Bytes(self.stream.le64(8)), size);
         runs
     }
 }

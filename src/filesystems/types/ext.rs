@@ -1,6 +1,7 @@
 //! ext2, ext3 and ext4, which share their tools and their driver.
 
 use super::prelude::*;
+use fsxform_restore::error::Kind;
 
 pub static EXT2: Ext = Ext::named("ext2");
 pub static EXT3: Ext = Ext::named("ext3");
@@ -68,30 +69,39 @@ impl Ext {
             .arg(format!("{}k", format.size.0 / 1024))
     }
 
-    fn try_out(&self, format: &Format) -> Result<(Superblock, Bytes)> {
+    /// With `unusual` options, also finds out whether this kernel can write the result.
+    fn try_out(&self, format: &Format, unusual: bool) -> Result<(Superblock, Bytes)> {
         let trial = Trial::new(format)?;
         self.mkfs(&trial.path(), format, "lazy_journal_init=1").run().map_err(trial::rejected)?;
-        Ok((Superblock::read(&trial.device()?)?, trial.written()?))
+        let made = (Superblock::read(&trial.device()?)?, trial.written()?);
+        if unusual {
+            let (_bound, path) = trial.attach(format)?;
+            self.mount_target(&path).map_err(trial::rejected)?.unmount()?;
+        }
+        Ok(made)
     }
 
-    /// Switches on what the tree needs and `made` lacks, unless the user switched it off.
-    fn add_missing(&self, options: &mut MkfsOptions, made: &Superblock, needs: &Needs) {
+    /// The features that the tree needs and `made` lacks, unless the user switched them off.
+    fn missing_features(
+        &self,
+        options: &MkfsOptions,
+        made: &Superblock,
+        needs: &Needs,
+    ) -> Vec<&str> {
         let limits = made.limits();
-        if needs.inodes > limits.inodes && !options.has("-i") {
-            options.suggest("-N", needs.inodes + needs.inodes / 8 + 64);
-        }
         let wanted = [
             ("project", needs.projects && !made.has(PROJECT) && made.inode_size() > 128),
-            ("casefold", needs.casefold),
+            ("casefold", needs.casefold && !made.has(CASEFOLD)),
             ("ea_inode", needs.xattr_bytes > limits.xattrs.total),
             ("large_dir", needs.directory_bytes * 2 > limits.directory.0),
         ];
-        for (feature, needed) in wanted {
-            let declined = options.setting("-O", &format!("^{feature}")).is_some();
-            if needed && !declined && self.0.name == "ext4" {
-                options.push("-O", feature);
-            }
-        }
+        let allowed = |feature| {
+            self.0.name == "ext4" && options.setting("-O", &format!("^{feature}")).is_none()
+        };
+        wanted
+            .into_iter()
+            .filter_map(|(feature, needed)| (needed && allowed(feature)).then_some(feature))
+            .collect()
     }
 }
 
@@ -171,19 +181,34 @@ impl Filesystem for Ext {
     }
 
     fn design(&self, format: &mut Format, needs: &Needs) -> Result<Layout> {
+        let unusual = format.options != MkfsOptions::default();
         // On a small device mke2fs would choose blocks smaller than those that files lie in.
-        format.options.suggest("-b", 4096);
-        let (mut made, mut written) = self.try_out(format)?;
-        let given = format.options.clone();
-        self.add_missing(&mut format.options, &made, needs);
-        if format.options != given {
-            (made, written) = self.try_out(format)?;
+        if format.size < Bytes::mib(512) {
+            format.options.suggest("-T", "default");
+        }
+        let (mut made, mut written) = self.try_out(format, unusual)?;
+        if needs.inodes > made.limits().inodes && !format.options.has("-i") {
+            format.options.suggest("-N", needs.inodes + needs.inodes / 8 + 64);
+            (made, written) = self.try_out(format, false)?;
+        }
+        let mut notes = Vec::new();
+        for feature in self.missing_features(&format.options, &made, needs) {
+            let mut richer = format.clone();
+            richer.options.push("-O", feature);
+            match self.try_out(&richer, true) {
+                Ok(outcome) => ((made, written), *format) = (outcome, richer),
+                Err(error) if error.kind == Kind::Refused => {
+                    notes
+                        .push(format!("This system cannot write ext4 with the {feature} feature."));
+                }
+                Err(error) => return Err(error),
+            }
         }
         let eager = format.options.setting("-E", "lazy_itable_init") == Some("0");
         if eager || !made.has(GROUP_CHECKSUMS) {
             written += Bytes(made.raw.le32(0) * made.inode_size());
         }
-        Ok(made.layout(written + made.journal()))
+        Ok(Layout { notes, ..made.layout(written + made.journal()) })
     }
 
     fn format(&self, staging: &Path, format: &Format) -> Result<()> {

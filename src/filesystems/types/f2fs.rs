@@ -141,7 +141,7 @@ impl Filesystem for F2fs {
                 per_mib: 1040,
                 inline_per_mib: 3400,
                 packs_below: BLOCK,
-                written_percent: 200,
+                written_percent: 120,
                 ..measured.costs
             },
             ..measured

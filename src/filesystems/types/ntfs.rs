@@ -2,7 +2,7 @@
 
 use super::prelude::*;
 use crate::filesystems::support::buffered::Buffered;
-use crate::filesystems::support::mft::{DATA, Mft, Record};
+use crate::filesystems::support::mft::{DATA, Mft, ROOT_RECORD, Record};
 use crate::filesystems::support::{fuse, ntfs_files};
 use crate::sys::statx::statx;
 use crate::tree::{Cursor, Run, open_in};
@@ -18,7 +18,6 @@ const REPAIR: &str =
 
 const LOG_RECORD: u64 = 2;
 const VOLUME_RECORD: u64 = 3;
-const ROOT_RECORD: u64 = 5;
 const BITMAP_RECORD: u64 = 6;
 const BAD_CLUSTERS_RECORD: u64 = 8;
 const VOLUME_NAME: u64 = 0x60;
@@ -102,14 +101,14 @@ impl Filesystem for Ntfs {
         let output = PROFILE.fsck.command().args(options).arg(view).output()?;
         // It goes on to fail if there is no room to shrink the volume.
         if output.text.contains("Space in use") {
-            return Ok(());
+            let Table { device, mft } = Table::open(view)?;
+            return ntfs_files::refuse_encrypted(&device, &mft);
         }
         Err(Error { next: Some(REPAIR.into()), ..output.found_errors("") })
     }
 
     fn mount_source(&self, view: &Path, defaults: &Defaults) -> Result<Mount> {
-        // With efs_raw an encrypted file can be opened, and so be named in the refusal.
-        let options = format!("ro,efs_raw,streams_interface=xattr,{}", defaults.mount_options());
+        let options = format!("ro,streams_interface=xattr,{}", defaults.mount_options());
         fuse::mount(NTFS_3G, view, &options)
     }
 
@@ -176,6 +175,7 @@ impl Filesystem for Ntfs {
                 xattrs: XattrLimits {
                     namespaces: &["user.", "trusted.", "security."],
                     allows_name: |name| name.len() < 248 && str::from_utf8(name).is_ok(),
+                    on_special_files: false,
                     ..XattrLimits::LINUX
                 },
                 ..Limits::LINUX.with_clock(CLOCK)

@@ -19,7 +19,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 /// The least room that a round can do anything with.
-pub const LEAST_ROOM: Bytes = Bytes::mib(16);
+pub const LEAST_ROOM: Bytes = Bytes::mib(8);
 /// What a span may make the target write beside its data: the inode, an index and a journal entry.
 const SPAN_COST: Bytes = Bytes::kib(16);
 

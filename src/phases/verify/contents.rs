@@ -28,7 +28,7 @@ pub fn doubtful(
     let mut doubtful = ExtentSet::new();
     for (range, was) in storage_of(original, Extent::from_zero(size)) {
         let backing_at = |at: FileOffset| match was {
-            None | Some(Storage::Preallocated) => Some(Backing::Zero),
+            None | Some(Storage::Preallocated | Storage::Uninitialised) => Some(Backing::Zero),
             Some(Storage::Plain(place)) => Some(Backing::Device(place + (at - range.start))),
             Some(Storage::Opaque) => None,
         };

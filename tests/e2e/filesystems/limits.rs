@@ -20,8 +20,9 @@ fn ext4_gets_the_features_and_inodes_that_the_tree_needs() {
     assert_eq!(lost(&plan, "xattrs"), ["/file (user.large)"]);
     assert_eq!(lost(&plan, "projects").len(), 3);
     refusal(disk.path(), Fs::Ext4, &["--mkfs-options", "-N 16"]).says("inodes");
-    convert(disk.path(), Fs::Ext4, "", &["--mkfs-options", "-T largefile4"]);
-    original.assert_converted(Fs::Ext4, disk.path(), &[]);
+    // Not every kernel can write an ext4 with project ids.
+    convert(disk.path(), Fs::Ext4, "projects", &["--mkfs-options", "-T largefile4"]);
+    original.assert_converted(Fs::Ext4, disk.path(), &["project"]);
 }
 
 #[test]

@@ -103,13 +103,22 @@ fn streams_become_xattrs_and_oversized_ones_a_listed_loss() {
 }
 
 #[test]
-fn encrypted_files_filtered_files_and_long_names_are_blockers() {
+fn filtered_files_and_long_names_are_blockers() {
     let long = "\u{65e5}".repeat(100);
     let disk = volume(Fs::Ntfs, SIZE, |root| {
         fs::write(root.join(&long), "x").unwrap();
         fs::write(root.join("deduplicated"), "").unwrap();
         set_reparse_point(&root.join("deduplicated"), 0x8000_0013, &[0; 16]);
-        fs::write(root.join("secret"), "the marker of a resident file").unwrap();
+    });
+    let said = refusal(disk.path(), Fs::Ext4, &["--accept-loss", "all"]);
+    said.says("/deduplicated").says("over 255 bytes").says(&long);
+}
+
+#[test]
+fn encrypted_files_are_refused() {
+    let disk = volume(Fs::Ntfs, SIZE, |root| {
+        fs::create_dir(root.join("folder")).unwrap();
+        fs::write(root.join("folder/secret"), "the marker of a resident file").unwrap();
     });
     patch(disk.path(), b"the marker of a resident file", |bytes, marker| {
         let record = &mut bytes[marker - marker % 1024..];
@@ -117,7 +126,7 @@ fn encrypted_files_filtered_files_and_long_names_are_blockers() {
         record[standard_information + 33] |= 0x40;
     });
     let said = refusal(disk.path(), Fs::Ext4, &["--accept-loss", "all"]);
-    said.says("encrypted").says("/secret").says("/deduplicated").says("over 255 bytes").says(&long);
+    said.says("encrypted files (1)").says("/folder/secret");
 }
 
 #[test]

@@ -28,7 +28,7 @@ fn ext2_to_ntfs() {
 
 #[test]
 fn ntfs_to_ext3() {
-    there_back_and_there(Disk::new(128 * MIB).path(), Fs::Ntfs, &[], Fs::Ext3, 85);
+    there_back_and_there(Disk::new(256 * MIB).path(), Fs::Ntfs, &[], Fs::Ext3, 85);
 }
 
 #[test]
@@ -38,7 +38,7 @@ fn btrfs_to_exfat() {
 
 #[test]
 fn exfat_to_ext2() {
-    there_back_and_there(Disk::new(128 * MIB).path(), Fs::Exfat, &[], Fs::Ext2, 85);
+    there_back_and_there(Disk::new(192 * MIB).path(), Fs::Exfat, &[], Fs::Ext2, 85);
 }
 
 #[test]

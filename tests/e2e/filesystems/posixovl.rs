@@ -4,20 +4,28 @@ use super::sample::Overlay;
 use super::*;
 use std::fs;
 
-/// Everything lies below `top`, as the root of a FAT has no times.
+/// posixovl fails when asked for the xattrs of such a name, so no manifest can cover it.
+const ENCODED: &str = r#"what?/a:b*<c>|"d\ 100%"#;
+
+fn assert_has_encoded_name(root: &Path) {
+    assert_eq!(fs::read(root.join(ENCODED)).unwrap(), b"found");
+    assert_eq!(run!("stat", "-c", "%a", root.join(ENCODED)), "600\n");
+}
+
+/// Most of it lies below `top`, as the root of a FAT has no times.
 fn posix_tree(root: &Path) {
     let top = root.join("top");
     fs::create_dir(&top).unwrap();
     awkward::links(&top);
     awkward::special_files(&top);
     awkward::owners_and_modes(&top);
-    fs::create_dir(top.join("what?")).unwrap();
-    fill::file(&top.join("what?/a:b*<c>|\"d\\ 100%"), 5000);
-    run!("chmod", "600", top.join("what?/a:b*<c>|\"d\\ 100%"));
+    fs::create_dir(root.join("what?")).unwrap();
+    fs::write(root.join(ENCODED), "found").unwrap();
+    run!("chmod", "600", root.join(ENCODED));
     fill::file(&top.join("plain"), 70_000);
     run!("chmod", "644", top.join("plain"));
     run!("chown", "3:4", root);
-    run!("find", top, "-exec", "touch", "-h", "-d", "2001-02-03 00:00:00 UTC", "{}", "+");
+    run!("find", root, "-exec", "touch", "-h", "-d", "2001-02-03 00:00:00 UTC", "{}", "+");
 }
 
 fn there_and_back(device: &Path, fat: Fs) {
@@ -36,12 +44,14 @@ fn there_and_back(device: &Path, fat: Fs) {
         let overlay = Overlay::over(lower.path());
         before.compare(&overlay.path().join("top"), &["atime"]).success();
         assert_eq!(run!("stat", "-c", "%u:%g", overlay.path()), "3:4\n");
+        assert_has_encoded_name(overlay.path());
     }
     convert(device, Fs::Ext4, "uuid", &[]);
     Fs::Ext4.fsck(device);
     let mount = Fs::Ext4.mount(device);
     before.compare(&mount.join("top"), &["atime"]).success();
-    assert_eq!(run!("ls", "-A", mount.path()), "lost+found\ntop\n");
+    assert_eq!(run!("ls", "-A", mount.path()), "lost+found\ntop\nwhat?\n");
+    assert_has_encoded_name(mount.path());
 }
 
 #[test]
@@ -70,6 +80,7 @@ fn what_posixovl_wrote_becomes_native_and_what_it_could_not_read_stays() {
     before.unwrap().compare(&mount.join("top"), &["atime"]).success();
     assert!(mount.join(".pxovl.nothing").exists() && mount.join(".pxovl.full").exists());
     assert_eq!(fs::read(mount.join("full")).unwrap(), b"contents");
+    assert_has_encoded_name(mount.path());
 }
 
 #[test]
