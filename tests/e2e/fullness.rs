@@ -38,7 +38,7 @@ fn freeing_what_the_refusal_asks_for_is_enough() {
     let disk = Disk::new(400 * MIB);
     Original::make(Fs::Ext4, disk.path(), &[], |root| {
         fill::file(&root.join("ballast"), 120 * MIB);
-        fill::to_percent(root, 98, 8 * MIB);
+        fill::to_percent(root, 97, 8 * MIB);
     });
     let plan = fsxform("plan", disk.path(), &["--to", "xfs", "--json"]).refused().json();
     assert_eq!(plan["fits"], false);

@@ -155,7 +155,7 @@ fn a_job_already_on_the_device() {
 #[test]
 fn too_little_free_space() {
     let disk = Disk::new(320 * MIB);
-    Original::make(Fs::Ext4, disk.path(), &[], |root| fill::to_percent(root, 98, 8 * MIB));
+    Original::make(Fs::Ext4, disk.path(), &[], |root| fill::to_percent(root, 97, 8 * MIB));
     assert_refused(disk.path(), &["--to", "xfs"], &["too little free space", "Free at least"]);
 }
 

@@ -46,8 +46,8 @@ pub fn to_percent(root: &Path, percent: u64, file_size: u64) {
 pub fn leaving_crumbs(root: &Path, percent: u64, crumb: u64) {
     let folder = root.join("crumbs");
     fs::create_dir(&folder).unwrap();
-    let kept = crumb * percent / (99 - percent);
-    let pairs = bytes_short_of(root, 99) / (crumb + kept + 4 * KIB);
+    let kept = crumb * percent / (97 - percent);
+    let pairs = bytes_short_of(root, 97) / (crumb + kept + 4 * KIB);
     for index in 0..pairs {
         file(&folder.join(format!("kept-{index}")), kept);
         file(&folder.join(format!("gap-{index}")), crumb);
@@ -56,7 +56,7 @@ pub fn leaving_crumbs(root: &Path, percent: u64, crumb: u64) {
             usage(root);
         }
     }
-    to_percent(root, 99, kept);
+    to_percent(root, 97, kept);
     for index in 0..pairs {
         fs::remove_file(folder.join(format!("gap-{index}"))).unwrap();
     }
