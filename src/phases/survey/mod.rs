@@ -8,7 +8,7 @@ pub use outlook::{Cell, Outlook};
 use super::layout::{self, Span, shape};
 use super::{Options, stage};
 use crate::engine::{Disk, Engine};
-use crate::filesystems::{DataPath, Handover, Role};
+use crate::filesystems::{self, DataPath, Handover, Role};
 use crate::fit::{self, Fit};
 use crate::job;
 use crate::source::Source;
@@ -44,7 +44,10 @@ pub fn survey(disk: &Disk, options: &Options) -> Result<Survey> {
     let device = disk.device();
     refuse_a_job(disk)?;
     options.target.require(Role::Target)?;
-    options.request.check(options.target, device.size(), device.sector_size())?;
+    if let Err(unfit) = options.request.check(options.target, device.size(), device.sector_size()) {
+        // A qcow2 image, say, is not merely too small for the target.
+        return filesystems::identify(disk.path()).and(Err(unfit));
+    }
     let engine = Engine::start(options.engine, disk)?;
     let source = Source::open(&*device, &engine, &options.defaults)?;
     let work = Work::decide(&*device, &source, options)?;
