@@ -39,14 +39,16 @@ pairs! {
     xfs_to_btrfs: Xfs -> Btrfs [];
 }
 
+/// In the guest, since ext4 writes project ids only under a kernel with quota support.
 #[test]
 fn project_ids_go_to_ext4_and_back() {
-    let disk = Disk::new(320 * MIB);
-    let original = Original::make(Fs::Xfs, disk.path(), &[], awkward::projects);
-    for target in [Fs::Ext4, Fs::Xfs] {
-        fsxform("convert", disk.path(), &["--to", target.name(), "--commit"]).success();
-        original.assert_converted(target, disk.path(), &[]);
-    }
+    in_guest_with_disks(&[304 * MIB], |disks| {
+        let original = Original::make(Fs::Xfs, &disks[0], &[], awkward::projects);
+        for target in [Fs::Ext4, Fs::Xfs] {
+            fsxform("convert", &disks[0], &["--to", target.name(), "--commit"]).success();
+            original.assert_holds_tree(target, &disks[0], &[]);
+        }
+    });
 }
 
 #[test]

@@ -133,15 +133,11 @@ fn an_external_journal_or_realtime_device() {
 #[test]
 fn an_encrypted_directory() {
     let disk = Disk::new(SMALL);
-    Original::make(Fs::Ext4, disk.path(), &["-O", "encrypt"], |root| {
-        fs::create_dir(root.join("secret")).unwrap()
-    });
-    // What the kernel writes for a version 1 policy, made by hand since not every kernel can.
-    let policy = disk.scratch.join("policy");
-    fs::write(&policy, [&[1, 1, 4, 0][..], &noise(24, 1)].concat()).unwrap();
-    let add_policy = format!("ea_set -f {} /secret c", policy.display());
-    run!("debugfs", "-w", "-R", add_policy, disk.path());
-    run!("debugfs", "-w", "-R", "set_inode_field /secret flags 0x80800", disk.path());
+    Fs::Ext4.mkfs(disk.path(), &["-O", "encrypt"]);
+    let mount = Fs::Ext4.mount(disk.path());
+    fs::create_dir(mount.join("secret")).unwrap();
+    run!("e4crypt", "set_policy", "0123456789abcdef", mount.join("secret"));
+    drop(mount);
     assert_refused(disk.path(), &["--to=ext4", "--accept-loss=all"], &["encrypted", "secret"]);
 }
 

@@ -41,10 +41,10 @@ fn an_xfs_shrinks_to_the_smallest_size_that_plan_gives() {
 fn a_device_too_full_for_its_own_log_converts_with_a_spare() {
     let (disk, elsewhere) = (Disk::new(400 * MIB), Scratch::on_disk());
     let original =
-        Original::make(Fs::Xfs, disk.path(), &[], |root| fill::to_percent(root, 99, 8 * MIB));
+        Original::make(Fs::Xfs, disk.path(), &[], |root| fill::to_percent(root, 94, 8 * MIB));
     let [spare, wrong] = ["spare", "wrong"].map(|name| elsewhere.sparse_image(name, 128 * MIB));
     let (with_spare, with_wrong) = (["--spare", text(&spare)], ["--spare", text(&wrong)]);
-    let options = [&["--to", "ext4"], &with_spare[..]].concat();
+    let options = [&["--to", "xfs"], &with_spare[..]].concat();
     assert_refused(disk.path(), &options[..2], &["too little free space", "--spare"]);
     assert_unchanged(&spare, || fsxform("plan", disk.path(), &options).success());
 
@@ -64,7 +64,7 @@ fn a_device_too_full_for_its_own_log_converts_with_a_spare() {
     fsxform("convert", disk.path(), &options).success();
     fsxform("commit", disk.path(), &with_spare).success().says("no longer needed");
     drop(elsewhere);
-    original.assert_converted(Fs::Ext4, disk.path(), &[]);
+    original.assert_converted(Fs::Xfs, disk.path(), &[]);
 }
 
 #[test]

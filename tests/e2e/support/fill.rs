@@ -1,6 +1,7 @@
 //! Filling a mounted filesystem with noise.
 
-use super::{KIB, write_noise};
+use super::{KIB, MIB, write_noise};
+use nix::fcntl::{FallocateFlags, fallocate};
 use nix::sys::statvfs::statvfs;
 use std::fs::{self, File};
 use std::path::Path;
@@ -42,23 +43,16 @@ pub fn to_percent(root: &Path, percent: u64, file_size: u64) {
     }
 }
 
-/// As `to_percent`, with the free space left in scattered pieces of at most `crumb` bytes.
+/// As `to_percent`, with the free space left in scattered pieces of `crumb` bytes.
 pub fn leaving_crumbs(root: &Path, percent: u64, crumb: u64) {
-    let folder = root.join("crumbs");
-    fs::create_dir(&folder).unwrap();
-    let kept = crumb * percent / (97 - percent);
-    let pairs = bytes_short_of(root, 97) / (crumb + kept + 4 * KIB);
-    for index in 0..pairs {
-        file(&folder.join(format!("kept-{index}")), kept);
-        file(&folder.join(format!("gap-{index}")), crumb);
-        // Delayed allocation would sort the large files from the small.
-        if index % 8 == 0 {
-            usage(root);
+    const FULLEST: u64 = 97;
+    to_percent(root, FULLEST, 8 * MIB);
+    let stride = (crumb * FULLEST / (FULLEST - percent)).next_multiple_of(4 * KIB);
+    let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+    for entry in fs::read_dir(root.join(format!("filled-to-{FULLEST}"))).unwrap() {
+        let file = File::options().write(true).open(entry.unwrap().path()).unwrap();
+        for at in (stride / 2..file.metadata().unwrap().len()).step_by(stride as usize) {
+            fallocate(&file, punch, (at - at % (4 * KIB)) as i64, crumb as i64).unwrap();
         }
     }
-    to_percent(root, 97, kept);
-    for index in 0..pairs {
-        fs::remove_file(folder.join(format!("gap-{index}"))).unwrap();
-    }
-    to_percent(root, percent, crumb);
 }
