@@ -13,28 +13,15 @@ pub fn text(subject: &Subject, outlook: &Outlook, options: &Options, stream: Str
     let mut text = format!("{}, {}\n", stream.paint(Colour::Bold, subject), outlook.device_size);
     let mut row = |name: &str, value: String| text += &format!("  {name:10}{value}\n");
 
-    row("Now", identity(outlook.source.name(), volume.size, &volume.label, volume.uuid.as_deref()));
-    row(
-        "",
-        format!(
-            "{bytes_used} in use, by {} in {}",
-            count(*files, "file", "files"),
-            count(*directories, "directory", "directories")
-        ),
-    );
-    row(
-        "Becomes",
-        identity(
-            outlook.target.name(),
-            outlook.target_size,
-            &outlook.label,
-            outlook.uuid.as_deref(),
-        ),
-    );
-    row(
-        "",
-        format!("the smallest --size that would work is {}", size_to_type(outlook.smallest_size)),
-    );
+    row("Now", identity(outlook.source.name(), volume.size, &volume.label));
+    volume.uuid.iter().for_each(|uuid| row("", format!("UUID {uuid}")));
+    let (files, directories) =
+        (count(*files, "file", "files"), count(*directories, "directory", "directories"));
+    row("", format!("{bytes_used} in use, by {files} in {directories}"));
+    row("Becomes", identity(outlook.target.name(), outlook.target_size, &outlook.label));
+    let uuid = if outlook.uuid == volume.uuid { "the same UUID" } else { "another UUID" };
+    let smallest = size_to_type(outlook.smallest_size);
+    row("", format!("{uuid}; the smallest --size that would work is {smallest}"));
     row("Disk", format!("[{}]", picture(&outlook.picture, stream)));
     let key = |cell| picture(&[cell], stream);
     let (stays, moves, free) = (key(Cell::Stays), key(Cell::Moves), key(Cell::Free));
@@ -67,10 +54,11 @@ pub fn text(subject: &Subject, outlook: &Outlook, options: &Options, stream: Str
     text
 }
 
-fn identity(name: &str, size: Bytes, label: &[u8], uuid: Option<&str>) -> String {
-    let label = (!label.is_empty()).then(|| format!("label \"{}\"", escape(label)));
-    let uuid = uuid.map(|uuid| format!("UUID {uuid}"));
-    [format!("{name}, {size}")].into_iter().chain(label).chain(uuid).collect::<Vec<_>>().join(", ")
+fn identity(name: &str, size: Bytes, label: &[u8]) -> String {
+    match label {
+        [] => format!("{name}, {size}, no label"),
+        _ => format!("{name}, {size}, label \"{}\"", escape(label)),
+    }
 }
 
 fn count(number: u64, one: &str, many: &str) -> String {

@@ -10,6 +10,7 @@ use fsxform_restore::error::Result;
 use fsxform_restore::text::escape;
 use serde_json::{Value, json};
 use std::ffi::OsStr;
+use std::fs::{File, TryLockError};
 use std::path::PathBuf;
 
 pub fn one(typed: &OsStr, spare: Option<PathBuf>) -> Result<(), Failure> {
@@ -50,12 +51,23 @@ pub fn all() -> Result<(), Failure> {
 /// The text and the JSON for a device that holds a log or is attached.
 fn look_at(subject: &Subject) -> Result<Option<(String, Value)>> {
     let (status, attached) = (read(subject)?, attach::attachment(&subject.path)?);
+    let is_busy = attached.is_none() && is_locked(subject);
     let text = match (&status, &attached) {
         (_, Some(attached)) => super::attach::describe(subject, attached),
+        (Some(status), None) if is_busy => format!(
+            "{subject} is in the state {}, and a command is at work on it now. Let it finish.",
+            status.state.name()
+        ),
         (Some(status), None) => text(subject, status),
         (None, None) => return Ok(None),
     };
     Ok(Some((text, fields_with(subject, status.as_ref(), attached.as_ref()))))
+}
+
+/// Our commands hold this lock for as long as they run.
+fn is_locked(subject: &Subject) -> bool {
+    File::open(&subject.path)
+        .is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }
 
 pub fn read(subject: &Subject) -> Result<Option<Status>> {

@@ -3,14 +3,24 @@
 use super::Failure;
 use super::args::DeviceArgs;
 use crate::engine::Disk;
+use crate::host;
 use crate::job::{self, State, Status};
-use crate::{host, interrupt};
 use fsxform_restore::device::Access;
 use fsxform_restore::error::{Error, Kind, Result};
 use fsxform_restore::text::{escape_path, shell_word};
 use serde_json::json;
 use std::fmt;
 use std::path::PathBuf;
+
+const BARE_COMMANDS: [&str; 7] = [
+    "fsxform resume",
+    "fsxform commit",
+    "fsxform status",
+    "fsxform detach",
+    "fsxform-restore",
+    "fsxform-restore --check",
+    "fsxform-restore --scan",
+];
 
 pub struct Subject {
     pub path: PathBuf,
@@ -49,36 +59,47 @@ impl Subject {
         })
     }
 
-    /// Lower layers write DEVICE where a command in their advice needs its path.
+    /// Lower layers do not know the path. Their advice has DEVICE for it, or one of our commands bare.
     pub fn name_in(&self, error: Error) -> Error {
-        let path = format!(" {}", shell_word(&self.path));
-        Error { next: error.next.map(|advice| advice.replace(" DEVICE", &path)), ..error }
+        let named = |advice: String| {
+            let advice = advice.replace(" DEVICE", &format!(" {}", shell_word(&self.path)));
+            let words = self.words(self.spare.is_some());
+            BARE_COMMANDS.iter().fold(advice, |advice, command| {
+                advice.replace(&format!("`{command}`"), &format!("`{command} {words}`"))
+            })
+        };
+        Error { next: error.next.map(named), ..error }
+    }
+
+    /// What names the device, and its spare, on a command line.
+    fn words(&self, with_spare: bool) -> String {
+        let spare = self.spare.as_deref().map_or("FILE".into(), shell_word);
+        shell_word(&self.path)
+            + &if with_spare { format!(" --spare {spare}") } else { String::new() }
     }
 
     /// Adds to an error what state it left the device in, and what to run next.
-    pub fn explain(&self, disk: &Disk, error: Error) -> Failure {
-        // A tool that the same signal ended reports a failure of its own.
-        let error = interrupt::check().err().filter(|_| error.at.is_none()).unwrap_or(error);
+    pub fn explain(&self, disk: &Disk, mut error: Error) -> Failure {
+        if error.kind == Kind::Interrupted {
+            (error.state, error.next) = (None, None);
+        }
         let status = job::status(&*disk.device());
-        let error = match &status {
-            Ok(None) if error.kind == Kind::Interrupted => error
-                .state(format!("The filesystem on {self} is intact, and there is nothing to undo."))
-                .next("To go on, run the same command again."),
-            Ok(None) if error.kind == Kind::Failed => error.state(format!(
-                "The filesystem on {self} is intact, and there is nothing to undo."
-            )),
-            Ok(None) => error,
-            Ok(Some(status)) => error.state(self.situation(status)).next(self.next_steps(status)),
-            Err(_) => error.next(format!(
-                "Run `fsxform status {}` to see what to do next.",
-                shell_word(&self.path)
-            )),
+        let intact = format!("The filesystem on {self} is intact, and there is nothing to undo.");
+        let error = match (&status, error.kind) {
+            (Ok(None), Kind::Interrupted) => {
+                error.state(intact).next("To go on, run the same command again.")
+            }
+            (Ok(None), Kind::Failed) => error.state(intact),
+            (Ok(None), _) => error,
+            (Ok(Some(_)), Kind::Refused) if error.next.is_some() => error,
+            (Ok(Some(status)), _) => {
+                error.state(self.situation(status)).next(self.next_steps(status))
+            }
+            (Err(_), _) => error.next("Run `fsxform status DEVICE` to see what to do next."),
         };
         let state = status.ok().map(|status| status.map_or("clean", |status| status.state.name()));
-        Failure {
-            error: self.name_in(error),
-            fields: json!({ "device": self.to_string(), "state": state }),
-        }
+        let fields = json!({ "device": self.to_string(), "state": state });
+        Failure { error: self.name_in(error), fields }
     }
 
     pub fn situation(&self, status: &Status) -> String {
@@ -104,16 +125,11 @@ impl Subject {
     }
 
     pub fn next_steps(&self, status: &Status) -> String {
-        let mut device = shell_word(&self.path);
-        let path_alone = device.clone();
-        if status.spare.is_some() {
-            device +=
-                &format!(" --spare {}", self.spare.as_deref().map_or("FILE".into(), shell_word));
-        }
+        let device = self.words(status.spare.is_some());
         let undo = ("undo it", format!("fsxform-restore {device}"));
         let commit = format!("fsxform commit {device}");
         let attach = format!("mount \"$(fsxform attach {device})\" /mnt");
-        let detach = ("", format!("umount /mnt && fsxform detach {path_alone}"));
+        let detach = ("", format!("umount /mnt && fsxform detach {device}"));
         let steps = match status.state {
             State::Converting => vec![("finish it", format!("fsxform resume {device}")), undo],
             State::Converted => vec![("try it", attach), detach, ("keep it", commit), undo],

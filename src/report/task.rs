@@ -2,8 +2,9 @@
 
 use super::{BARS, Format, Stream, duration, event, line, settings};
 use fsxform_restore::units::Bytes;
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{ProgressBar, ProgressState, ProgressStyle};
 use serde_json::json;
+use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -159,17 +160,20 @@ impl Drop for Task {
 }
 
 fn bar(phase: &'static str, unit: Unit, total: Option<u64>) -> ProgressBar {
-    let gauge = if Stream::Err.has_colour() { "[{wide_bar:.green}]" } else { "[{wide_bar}]" };
     let figures = match (unit, total) {
-        (Unit::Nothing, _) => "{spinner} {elapsed}".to_owned(),
-        (_, None) => "{spinner} {human_pos}, {per_sec:0}".to_owned(),
-        (Unit::Bytes, _) => {
-            format!("{gauge} {{percent:>3}}% {{bytes_per_sec:>12}} {{eta:>3}} left")
+        (Unit::Nothing, _) => "{spinner} {elapsed}",
+        (_, None) => "{spinner} {pos}, {rate}",
+        _ if Stream::Err.has_colour() => {
+            "[{wide_bar:.green}] {percent:>3}% {rate:>11} {eta:>3} left"
         }
-        (Unit::Items, _) => format!("{gauge} {{percent:>3}}% {{per_sec:>12.0}} {{eta:>3}} left"),
+        _ => "[{wide_bar}] {percent:>3}% {rate:>11} {eta:>3} left",
+    };
+    let rate = move |state: &ProgressState, text: &mut dyn fmt::Write| {
+        let _ = write!(text, "{}/s", unit.show(state.per_sec() as u64));
     };
     let style = ProgressStyle::with_template(&format!("{{prefix:{PHASE_WIDTH}}} {figures}"))
         .expect("the template is well formed")
+        .with_key("rate", rate)
         .progress_chars("=> ")
         .tick_chars("|/-\\ ");
     let bar = BARS.add(ProgressBar::new(total.unwrap_or(0)).with_style(style).with_prefix(phase));

@@ -104,6 +104,17 @@ fn quiet_says_nothing_and_verbose_shows_the_tools() {
     verbose.says("e2fsck").says("fsxform attach").says("fsxform commit").says("fsxform-restore");
 }
 
+#[test]
+fn status_does_not_advise_on_a_device_that_is_being_worked_on() {
+    let (disk, _) = sample_ext4(SMALL);
+    interrupt_conversion(disk.path(), &["--to=ext4"]);
+    let while_locked =
+        Outcome::of(&mut command!("flock", disk.path(), FSXFORM, "status", disk.path()));
+    while_locked.success().says("at work").never_says("resume");
+    let resume = format!("fsxform resume {}", disk.path().display());
+    fsxform("status", disk.path(), &[]).success().says(&resume).says("Do not run fsck");
+}
+
 /// Runs a conversion on a terminal, types `answer` at its question, and gives all that it showed.
 fn on_a_terminal(disk: &Disk, words: &str, answer: Option<&str>) -> Outcome {
     let line = format!(r#"stty cols 100; exec env {words} "$DEVICE" --to ext4"#);

@@ -35,17 +35,24 @@ fn one_file_larger_than_half_the_device() {
 
 #[test]
 fn freeing_what_the_refusal_asks_for_is_enough() {
-    let disk = Disk::new(400 * MIB);
-    Original::make(Fs::Ext4, disk.path(), &[], |root| {
-        fill::file(&root.join("ballast"), 120 * MIB);
-        fill::to_percent(root, 97, 8 * MIB);
-    });
-    let plan = fsxform("plan", disk.path(), &["--to", "xfs", "--json"]).refused().json();
-    assert_eq!(plan["fits"], false);
-    let short = plan["bytes_needed"].as_u64().unwrap() - plan["bytes_free"].as_u64().unwrap();
+    for (source, target) in [(Fs::Ext4, Fs::Xfs), (Fs::Ext4, Fs::Btrfs), (Fs::Xfs, Fs::Ext4)] {
+        let disk = Disk::new(400 * MIB);
+        source.mkfs(disk.path(), &[]);
+        let mount = source.mount(disk.path());
+        awkward::tree(mount.path(), source);
+        fill::file(&mount.join("ballast"), 150 * MIB);
+        fill::to_percent(mount.path(), if source == Fs::Xfs { 99 } else { 97 }, 8 * MIB);
+        drop(mount);
+        let options = ["--to", target.name(), "--json", "--commit"];
+        let plan = fsxform("plan", disk.path(), &options).refused().json();
+        let short = plan["bytes_needed"].as_u64().unwrap() - plan["bytes_free"].as_u64().unwrap();
 
-    let mount = Fs::Ext4.mount(disk.path());
-    run!("truncate", format!("--size=-{}", short.next_multiple_of(MIB)), mount.join("ballast"));
-    drop(mount);
-    round_trip(&Original::record(Fs::Ext4, disk.path()), disk.path(), Fs::Xfs, &[]);
+        let mount = source.mount(disk.path());
+        run!("truncate", format!("--size=-{}", short.next_multiple_of(MIB)), mount.join("ballast"));
+        let manifest = Manifest::of(mount.path());
+        drop(mount);
+        fsxform("convert", disk.path(), &options).success();
+        target.fsck(disk.path());
+        manifest.compare(target.mount_read_only(disk.path()).path(), &[]).success();
+    }
 }
