@@ -80,34 +80,25 @@ impl Staging {
 
     /// Whether a write has failed for want of room in the store. Every later one fails too.
     pub fn overflowed(&self) -> Result<bool> {
-        Ok(self.room_used()?.is_none())
-    }
-
-    pub fn used(&self) -> Result<Bytes> {
-        Ok(self.room_used()?.unwrap_or(self.store.size()))
+        has_overflowed(&*self.snapshot)
     }
 
     /// What was written outside the sink, and where on the real device it lies. Unmount first.
     pub fn finish(self) -> Result<Map> {
         let synced = self.exposed.file.sync_all();
         drop((self.exposed, self.sink));
-        if room_used(&*self.snapshot)?.is_none() {
+        if has_overflowed(&*self.snapshot)? {
             return Err(out_of_room(self.store.size()));
         }
         synced.context("cannot write the new filesystem to the staging device")?;
         self.snapshot.written(&self.store, self.size)
     }
-
-    fn room_used(&self) -> Result<Option<Bytes>> {
-        room_used(&*self.snapshot)
-    }
 }
 
-/// `None` after an overflow.
-fn room_used(snapshot: &dyn Volume) -> Result<Option<Bytes>> {
+fn has_overflowed(snapshot: &dyn Volume) -> Result<bool> {
     match snapshot.status()? {
-        SnapshotStatus::Active { used } => Ok(Some(used)),
-        SnapshotStatus::Overflow => Ok(None),
+        SnapshotStatus::Active { .. } => Ok(false),
+        SnapshotStatus::Overflow => Ok(true),
         SnapshotStatus::Invalid => Err(Error::failed(
             "the device failed while the new filesystem was being built in its free space",
         )
@@ -117,7 +108,7 @@ fn room_used(snapshot: &dyn Volume) -> Result<Option<Bytes>> {
 
 fn out_of_room(room: Bytes) -> Error {
     Error::refused(
-        format!("the new filesystem's own blocks do not fit in the {room} of free space"),
+        format!("the new filesystem's metadata does not fit in the {room} of free space"),
         "Free some space, or give extra room with --spare FILE.",
     )
 }

@@ -1,5 +1,6 @@
 //! Conversions on the kernel's device-mapper, in the guest.
 
+use crate::host::with_tools;
 use crate::support::*;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -98,7 +99,7 @@ fn a_kill_leaves_nothing_and_either_engine_goes_on() {
             let is_staging = || our_devices().iter().any(|name| name.contains("-staging-"));
             let frozen = Frozen::at("making the filesystem", "dm", device, is_staging);
             assert!(our_devices().iter().all(|line| line.contains(":FSXFORM-")));
-            restore(device, &[]).refused();
+            assert!(device.is_file() || is_claimed(device));
             frozen.kill();
             assert_nothing_is_left();
             original.assert_same_blocks(device);
@@ -115,6 +116,21 @@ fn a_kill_leaves_nothing_and_either_engine_goes_on() {
         let number = run!("stat", "--dereference", "--format=%Hr.%Lr", device);
         run!("dmsetup", "create", "--notable", format!("fsxform-{}-view-0", number.trim()));
         fsxform("plan", device, &["--to", "ext4"]).success();
+        assert_nothing_is_left();
+    });
+}
+
+#[test]
+fn a_full_store_is_a_refusal() {
+    in_guest_with_disks(&[16 * MIB], |disks| {
+        let (original, tools) = (small_ext2(&disks[0]), Scratch::new());
+        let real = run!("sh", "-c", "command -v mke2fs");
+        let flood =
+            r#"for it; do [ -b "$it" ] && dd if=/dev/zero of="$it" bs=1M oflag=direct; done"#;
+        tools.script("mke2fs", &format!("{flood}\n{} \"$@\"", real.trim()));
+        let outcome = with_tools(&tools, "convert", &disks[0], &["--engine", "dm"]);
+        outcome.refused().says("does not fit").says("as it was");
+        original.assert_restored(&disks[0]);
         assert_nothing_is_left();
     });
 }

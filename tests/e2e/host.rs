@@ -10,7 +10,7 @@ const PENDING: &str = r#"{"smart_status":{"passed":true},"ata_smart_attributes":
     {"id":197,"name":"Current_Pending_Sector","raw":{"value":8,"string":"8"}}]}}"#;
 
 /// Runs fsxform with the scripts in `tools` ahead of the real programs.
-fn with_tools(tools: &Scratch, verb: &str, device: &Path, options: &[&str]) -> Outcome {
+pub fn with_tools(tools: &Scratch, verb: &str, device: &Path, options: &[&str]) -> Outcome {
     let path = format!("{}:{}", tools.path().display(), env::var("PATH").unwrap());
     Outcome::of(command!(FSXFORM, verb, device, "--to=ext4").args(options).env("PATH", path))
 }

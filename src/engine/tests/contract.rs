@@ -86,7 +86,6 @@ fn staging_matches_a_model(rig: &mut Rig) {
         assert_shows(&device, &rig.render(&sunk, model.clone()));
     }
     assert!(!staging.overflowed().unwrap());
-    assert!((Bytes::kib(100)..store.total()).contains(&staging.used().unwrap()));
 
     drop(device);
     assert_same(&rig.render(&staging.finish().unwrap(), unwritten), &model);
