@@ -51,6 +51,12 @@ impl Advance for Way {
     }
 }
 
+impl AsRef<Span> for Span {
+    fn as_ref(&self) -> &Self {
+        self
+    }
+}
+
 impl Span {
     /// Whether the map, not the store, gives its content.
     pub fn is_mapped(self) -> bool {

@@ -5,8 +5,15 @@ use fsxform_restore::error::{Context, Result};
 use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::Mode;
 use rayon::prelude::*;
+use rayon::{ThreadPool, ThreadPoolBuilder};
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::LazyLock;
+
+/// More would only wait for the filesystem's locks.
+const MOST_THREADS: usize = 6;
+/// Enough entries for two threads to be in different directories most of the time.
+pub const STRETCH: usize = 256;
 
 /// Stands in one directory at a time and steps from there to the next. It holds one descriptor
 /// and builds no path, so depth is no limit.
@@ -77,25 +84,37 @@ pub fn open_in(directory: BorrowedFd, name: &[u8], flags: OFlag) -> nix::Result<
     openat(directory, name, flags, Mode::empty()).map(File::from)
 }
 
-/// Shares `items` out among the cores in stretches, each with a cursor of its own.
-/// The results keep the items' order.
+/// Works on `items` on several cores, each with a cursor of its own. They take turns at short
+/// stretches, so that the disk sees one sweep. The results keep the items' order.
 pub fn visit<T: Sync, R: Send>(
     root: BorrowedFd,
     items: &[T],
     work: impl Fn(&mut Cursor, &T) -> Result<R> + Sync,
 ) -> Result<Vec<R>> {
-    visit_with(|| Cursor::new(root), items, work)
+    visit_with(|| Cursor::new(root), items, STRETCH, work)
 }
 
-/// [`visit`], for work that needs more than one cursor.
+/// [`visit`], with any state for each core and any length of stretch.
 pub fn visit_with<S, T: Sync, R: Send>(
     state: impl Fn() -> S + Send + Sync,
     items: &[T],
+    stretch: usize,
     work: impl Fn(&mut S, &T) -> Result<R> + Sync,
 ) -> Result<Vec<R>> {
-    let work = |state: &mut S, item| {
+    static POOL: LazyLock<ThreadPool> = LazyLock::new(|| {
+        // One more than there are cores, since each waits for the disk now and then.
+        let threads = std::thread::available_parallelism().map_or(2, |cores| cores.get() + 1);
+        ThreadPoolBuilder::new()
+            .num_threads(threads.min(MOST_THREADS))
+            .build()
+            .expect("threads can be started")
+    });
+    let work = |state: &mut S, (index, stretch): (usize, &[T])| {
         crate::interrupt::check()?;
-        work(state, item)
+        Ok((index, stretch.iter().map(|item| work(state, item)).collect::<Result<Vec<R>>>()?))
     };
-    items.par_iter().map_init(state, work).collect()
+    let stretches = items.chunks(stretch).enumerate().par_bridge().map_init(state, work);
+    let mut results = POOL.install(|| stretches.collect::<Result<Vec<_>>>())?;
+    results.sort_unstable_by_key(|(index, _)| *index);
+    Ok(results.into_iter().flat_map(|(_, results)| results).collect())
 }

@@ -7,7 +7,7 @@ mod names;
 pub mod observe;
 mod scan;
 
-pub use cursor::{Cursor, open_in, visit, visit_with};
+pub use cursor::{Cursor, STRETCH, open_in, visit, visit_with};
 pub use inode::*;
 pub use names::*;
 pub use scan::scan;

@@ -3,11 +3,10 @@
 //! snapshot over the map so far.
 
 use super::site::{Site, TRANSFER};
-use super::skeleton::{self, Files};
+use super::skeleton;
 use super::tag::Tagger;
 use super::{Workshop, attributes, out_of_room};
 use crate::phases::layout::{Span, Way, backing_of, shape};
-use crate::tree::Body;
 use crate::{interrupt, report};
 use dm_tables::{Backing, Map};
 use fsxform_restore::device::Buffer;
@@ -26,7 +25,7 @@ const SPAN_COST: Bytes = Bytes::kib(16);
 pub fn build(shop: &Workshop) -> Result<Map> {
     let mut folder = Folder { shop, tagger: Tagger::new(), map: Map::new() };
     folder.round(|staging, _| shop.target.format(staging, &shop.fit.format))?;
-    folder.mounted(|site, _| skeleton::create(site, Files::Empty))?;
+    folder.mounted(|site, _| skeleton::create(site))?;
 
     // In file order, because a target without holes fills whatever a write skips.
     let mut spans = shop.spans.iter().copied().filter(|span| span.way != Way::Preallocated);
@@ -61,7 +60,6 @@ pub fn build(shop: &Workshop) -> Result<Map> {
     drop(task);
 
     folder.mounted(|site, _| {
-        extend_to_size(site)?;
         shop.complete(site, |way| way == Way::Preallocated)?;
         attributes::apply(site)
     })?;
@@ -163,23 +161,4 @@ fn write_tags(site: &Site, file: &File, span: Span, tagger: Tagger, sector: Byte
         file.write_all_at(&bytes[..chunk.len.as_usize()], chunk.start.0)?;
     }
     Ok(())
-}
-
-/// For files that end in a hole.
-fn extend_to_size(site: &Site) -> Result<()> {
-    let tree = site.tree();
-    let is_file = |&entry: &_| matches!(tree.inode(entry).body, Body::File { .. });
-    let files: Vec<_> = tree.first_names().filter(is_file).collect();
-    site.each(
-        &files,
-        |&file| file,
-        |worker, &entry| {
-            let (file, size) = (worker.open(entry, OFlag::empty())?, shape(tree.inode(entry)).0);
-            if file.metadata()?.len() < size.0 {
-                file.set_len(size.0)?;
-            }
-            Ok(())
-        },
-    )
-    .map(drop)
 }

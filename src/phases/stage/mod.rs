@@ -103,11 +103,9 @@ impl Workshop<'_> {
         }
         let task =
             report::Task::bytes("completing files", spans.iter().map(|it| it.range.len).sum());
-        site.each(
-            &spans,
-            |span| span.file,
-            |worker, &span| worker.complete(span).inspect(|()| task.advance(span.range.len.0)),
-        )?;
+        site.each(&spans, |worker, &span| {
+            worker.complete(span).inspect(|()| task.advance(span.range.len.0))
+        })?;
         site.sync()
     }
 }

@@ -7,6 +7,7 @@ use super::{Workshop, attributes};
 use crate::engine::Staging;
 use crate::filesystems::{Handover, Locator};
 use crate::phases::layout::{Span, Way, backing_of, shape};
+use crate::tree::visit_with;
 use crate::{interrupt, report};
 use dm_tables::Map;
 use fsxform_restore::device::{Access, FileDevice};
@@ -20,6 +21,7 @@ use std::os::fd::AsFd;
 const BATCH: usize = 32_768;
 /// From this length on, writing past the page cache is faster.
 const DIRECT: Bytes = Bytes::kib(512);
+const PORTION: Bytes = Bytes::mib(16);
 const PAGE: Bytes = Bytes::kib(4);
 
 /// Builds the whole target on a formatted `staging`. Returns the map of its file data.
@@ -41,13 +43,21 @@ pub fn build(shop: &Workshop, staging: &Staging, handover: Option<Handover>) -> 
     let mut map = Map::new();
     for batch in held.chunks(BATCH) {
         staging.set_sink(&locate(&site, &*locator, batch, &mut map)?)?;
-        site.each(
-            batch,
-            |held| held.span.file,
-            |worker, held| {
-                mark_written(&site, worker, held)?;
-                task.advance(held.span.range.len.0);
-                Ok(())
+        visit_with(
+            || site.worker(),
+            &portions(batch),
+            1,
+            |worker, portion| {
+                let is_buffered =
+                    |held: &&Held| site.fit.keeps.checksums && held.span.range.len < DIRECT;
+                portion
+                    .iter()
+                    .filter(is_buffered)
+                    .try_for_each(|held| worker.prefetch(held.span))?;
+                portion.iter().try_for_each(|held| {
+                    task.advance(held.span.range.len.0);
+                    site.about(held.span.file, mark_written(&site, worker, held))
+                })
             },
         )?;
         site.sync()?;
@@ -82,19 +92,18 @@ fn locate(
     batch: &[Held],
     map: &mut Map,
 ) -> Result<ExtentSet<TargetOffset>> {
-    let landings = site.each(
-        batch,
-        |held| held.span.file,
-        |worker, held| {
-            let file = worker.open(held.span.file, OFlag::empty())?;
-            let landing = locator.allocated(file.as_fd(), held.span.range)?;
-            if landing.iter().map(|(range, _)| range.len).sum::<Bytes>() == held.span.range.len {
-                Ok(landing)
-            } else {
-                Err(Error::failed("the new filesystem does not say where all its blocks are"))
-            }
-        },
-    )?;
+    let landings = site.each(batch, |worker, held| {
+        if let (Allocation::Cloned, Way::Contiguous(at)) = (held.allocation, held.span.way) {
+            return Ok(vec![(held.span.range, at)]);
+        }
+        let file = worker.open(held.span.file, OFlag::empty())?;
+        let landing = locator.allocated(file.as_fd(), held.span.range)?;
+        if landing.iter().map(|(range, _)| range.len).sum::<Bytes>() == held.span.range.len {
+            Ok(landing)
+        } else {
+            Err(Error::failed("the new filesystem does not say where all its blocks are"))
+        }
+    })?;
     let mut sink = ExtentSet::new();
     for (held, landing) in batch.iter().zip(landings) {
         let runs = shape(site.tree().inode(held.span.file)).1;
@@ -108,9 +117,27 @@ fn locate(
     Ok(sink)
 }
 
+/// The batch in order, in shares of work that are about equal.
+fn portions(batch: &[Held]) -> Vec<Vec<Held>> {
+    let (mut portions, mut filled) = (vec![Vec::new()], Bytes::ZERO);
+    for &Held { span, allocation } in batch {
+        let longest = if allocation == Allocation::Cloned { span.range.len } else { PORTION };
+        for range in span.range.chunks(longest) {
+            if filled >= PORTION {
+                portions.push(Vec::new());
+                filled = Bytes::ZERO;
+            }
+            filled += range.len.max(PORTION / 128);
+            let portion = portions.last_mut().expect("there is a first");
+            portion.push(Held { span: span.part(range), allocation });
+        }
+    }
+    portions
+}
+
 fn mark_written(site: &Site, worker: &mut Worker, held: &Held) -> Result<()> {
     let (span, inside) = (held.span, site.inside(held.span));
-    if held.allocation == Allocation::Written {
+    if held.allocation == Allocation::Cloned {
         // A clone comes in whole blocks. With the last one in the cache, trimming reads nothing.
         if inside != span.range {
             let file = worker.open(span.file, OFlag::empty())?;

@@ -5,7 +5,7 @@ use crate::interrupt;
 use crate::phases::layout::{Span, Way, shape};
 use crate::phases::original::Original;
 use crate::sys::remap;
-use crate::tree::{Cursor, EntryId, Tree, visit_with};
+use crate::tree::{Cursor, EntryId, STRETCH, Tree, visit_with};
 use fsxform_restore::device::Buffer;
 use fsxform_restore::error::{Context, Result};
 use fsxform_restore::extents::Extent;
@@ -38,18 +38,15 @@ impl<'a> Site<'a> {
         Worker { site: *self, target, source, buffer: None }
     }
 
-    /// Works on `items` on every core. An error names the file.
-    pub fn each<T: Sync, R: Send>(
+    /// Works on `items` on several cores. An error names the file.
+    pub fn each<T: Sync + AsRef<Span>, R: Send>(
         &self,
         items: &[T],
-        file: impl Fn(&T) -> EntryId + Sync,
         work: impl Fn(&mut Worker, &T) -> Result<R> + Sync,
     ) -> Result<Vec<R>> {
-        visit_with(
-            || self.worker(),
-            items,
-            |worker, item| self.about(file(item), work(worker, item)),
-        )
+        let work =
+            |worker: &mut Worker, item: &T| self.about(item.as_ref().file, work(worker, item));
+        visit_with(|| self.worker(), items, STRETCH, work)
     }
 
     pub fn about<T>(&self, file: EntryId, result: Result<T>) -> Result<T> {
@@ -87,6 +84,14 @@ pub struct Worker<'a> {
 impl Worker<'_> {
     pub fn open(&mut self, file: EntryId, flags: OFlag) -> Result<File> {
         self.target.open(&self.site.tree().names, file, OFlag::O_RDWR | flags)
+    }
+
+    /// Starts reading the real bytes of `span`.
+    pub fn prefetch(&mut self, span: Span) -> Result<()> {
+        let original =
+            Original::open(&mut self.source, self.site.tree(), span.file, OFlag::empty())?;
+        original.prefetch(span.range);
+        Ok(())
     }
 
     /// Writes the real bytes of `range` to `to`.

@@ -2,10 +2,13 @@
 
 use super::Site;
 use super::attributes::replace_flags;
+use crate::phases::layout::{shape, storage_of};
 use crate::sys::subvolume;
-use crate::tree::{Body, Cursor, EntryId, flag, open_in, visit};
+use crate::tree::{Body, Content, Cursor, EntryId, Inode, Storage, flag, open_in, visit};
 use crate::{interrupt, report};
 use fsxform_restore::error::{Context, Result};
+use fsxform_restore::extents::Extent;
+use fsxform_restore::units::{Bytes, FileOffset};
 use nix::errno::Errno;
 use nix::fcntl::{AtFlags, OFlag, openat};
 use nix::sys::stat::{Mode, SFlag, mkdirat, mknodat};
@@ -13,14 +16,7 @@ use nix::unistd::{UnlinkatFlags, linkat, symlinkat, unlinkat};
 use std::fs::File;
 use std::os::fd::AsFd;
 
-/// Whether regular files get their size at once. A target without holes would fill them.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Files {
-    Sized,
-    Empty,
-}
-
-pub fn create(site: &Site, files: Files) -> Result<()> {
+pub fn create(site: &Site) -> Result<()> {
     let tree = site.tree();
     let names = &*tree.names;
     let task = report::Task::items("creating files", names.len() as u64 - 1);
@@ -37,7 +33,7 @@ pub fn create(site: &Site, files: Files) -> Result<()> {
         }
         if let Body::Directory { .. } = tree.inode(entry).body {
             interrupt::check()?;
-            create_one(site, &mut cursor, entry, files).with_context(creating(entry))?;
+            create_one(site, &mut cursor, entry).with_context(creating(entry))?;
             task.advance(1);
         } else if first_of(entry) == entry {
             leaves.push(entry);
@@ -47,7 +43,7 @@ pub fn create(site: &Site, files: Files) -> Result<()> {
     }
     visit(site.root, &leaves, |cursor, &entry| {
         task.advance(1);
-        create_one(site, cursor, entry, files).with_context(creating(entry))
+        create_one(site, cursor, entry).with_context(creating(entry))
     })?;
     visit(site.root, &links, |cursor, &entry| {
         task.advance(1);
@@ -68,7 +64,7 @@ fn make_way_for_lost_and_found(site: &Site) -> Result<()> {
     }
 }
 
-fn create_one(site: &Site, cursor: &mut Cursor, entry: EntryId, files: Files) -> Result<()> {
+fn create_one(site: &Site, cursor: &mut Cursor, entry: EntryId) -> Result<()> {
     let tree = site.tree();
     let inode = tree.inode(entry);
     let (directory, name) = cursor.parent(&tree.names, entry)?;
@@ -98,7 +94,7 @@ fn create_one(site: &Site, cursor: &mut Cursor, entry: EntryId, files: Files) ->
             if has_early_flags {
                 set_early_flags(&file)?;
             }
-            if files == Files::Sized && !size.is_zero() {
+            if site.fit.keeps.holes && ends_unwritten(inode) {
                 file.set_len(size.0)?;
             }
         }
@@ -109,4 +105,12 @@ fn create_one(site: &Site, cursor: &mut Cursor, entry: EntryId, files: Files) ->
         Body::Socket => node(SFlag::S_IFSOCK, 0)?,
     }
     Ok(())
+}
+
+/// Such a file gets its size at once. Any other gets it from its last write.
+fn ends_unwritten(inode: &Inode) -> bool {
+    let (size, runs) = shape(inode);
+    let last = Extent::between(FileOffset(size.saturating_sub(Bytes(1)).0), FileOffset(size.0));
+    matches!(inode.body, Body::File { content: Content::Source { .. }, .. })
+        && storage_of(runs, last).any(|(_, it)| matches!(it, None | Some(Storage::Preallocated)))
 }

@@ -94,7 +94,7 @@ impl<'a> Judge<'a> {
         let task = report::Task::items("comparing files", names.len() as u64);
         let state =
             || (Cursor::new(self.root), Cursor::new(self.shop.source_root), Default::default());
-        let identities = visit_with(state, &windows, |(target, source, buffers), window| {
+        let identities = visit_with(state, &windows, 1, |(target, source, buffers), window| {
             let start = |&entry: &EntryId| {
                 let links = links[names.inode(entry).index()];
                 self.inode(target, source, entry, links).with_context(|| self.about(entry))

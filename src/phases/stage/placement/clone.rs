@@ -2,14 +2,14 @@
 
 use super::{Allocation, Canvas, Claim, Easel};
 use crate::phases::stage::site::write_zeros;
-use crate::phases::stage::skeleton::{self, Files};
+use crate::phases::stage::skeleton;
 use crate::report;
 use crate::sys::remap;
+use crate::tree::visit_with;
 use fsxform_restore::error::{Context, Result};
 use fsxform_restore::extents::{Extent, ExtentSet};
 use fsxform_restore::units::{Bytes, FileOffset};
 use nix::fcntl::OFlag;
-use rayon::prelude::*;
 use std::os::fd::AsFd;
 
 /// A gap that costs less to write than to skip.
@@ -25,21 +25,17 @@ pub fn hand_over(
     write(easel, canvas, claims)?;
     canvas.release_all(room)?;
     easel.site.sync()?;
-    skeleton::create(&easel.site, Files::Sized)?;
+    skeleton::create(&easel.site)?;
 
     let task = report::Task::items("placing file data", claims.len() as u64);
-    easel.site.each(
-        claims,
-        |claim| claim.span.file,
-        |worker, claim| {
-            task.advance(1);
-            let file = worker.open(claim.span.file, OFlag::empty())?;
-            let (sheet, range) = canvas.sheet(claim.on_canvas);
-            remap::clone_range(file.as_fd(), claim.span.range, sheet.as_fd(), range.start)
-                .context("cloning from the canvas")
-        },
-    )?;
-    Ok(Allocation::Written)
+    easel.site.each(claims, |worker, claim| {
+        task.advance(1);
+        let file = worker.open(claim.span.file, OFlag::empty())?;
+        let (sheet, range) = canvas.sheet(claim.on_canvas());
+        remap::clone_range(file.as_fd(), claim.span.range, sheet.as_fd(), range.start)
+            .context("cloning from the canvas")
+    })?;
+    Ok(Allocation::Cloned)
 }
 
 /// A clone skips blocks that were never written.
@@ -47,15 +43,20 @@ fn write(easel: &Easel, canvas: &Canvas, claims: &[Claim]) -> Result<()> {
     let held: ExtentSet<FileOffset> =
         canvas.extents.iter().map(|(place, at)| Extent::new(*at, place.len)).collect();
     let wanted: ExtentSet<FileOffset> =
-        claims.iter().flat_map(|claim| held.within(claim.on_canvas.grow_to(BRIDGED))).collect();
+        claims.iter().flat_map(|claim| held.within(claim.on_canvas().grow_to(BRIDGED))).collect();
     let stretches: Vec<_> = wanted.iter().flat_map(|range| range.chunks(STRETCH)).collect();
 
     let task = report::Task::bytes("writing the canvas", wanted.total());
     easel.staging.set_sink(&canvas.extents.iter().map(|(place, _)| *place).collect())?;
-    stretches.par_iter().try_for_each(|&stretch| {
-        let (sheet, range) = canvas.sheet(stretch);
-        write_zeros(sheet, range).inspect(|()| task.advance(range.len.0))
-    })?;
+    visit_with(
+        || (),
+        &stretches,
+        1,
+        |(), &stretch| {
+            let (sheet, range) = canvas.sheet(stretch);
+            write_zeros(sheet, range).inspect(|()| task.advance(range.len.0))
+        },
+    )?;
     // A range must leave the sink before it is freed, or metadata put there would be lost.
     easel.staging.set_sink(&ExtentSet::new())
 }

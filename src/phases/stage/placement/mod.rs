@@ -9,7 +9,7 @@ mod refill;
 mod steer;
 
 use super::site::Site;
-use super::skeleton::{self, Files};
+use super::skeleton;
 use crate::engine::Staging;
 use crate::filesystems::{Handover, Locator, Mount};
 use crate::phases::layout::Span;
@@ -38,9 +38,10 @@ impl Easel<'_> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Allocation {
     None,
+    /// Wherever the target chose.
     Reserved,
-    /// In whole blocks: its file may be too long by part of one.
-    Written,
+    /// At its old place and written, in whole blocks: its file may be too long by part of one.
+    Cloned,
 }
 
 pub struct Held {
@@ -48,23 +49,38 @@ pub struct Held {
     pub allocation: Allocation,
 }
 
-/// A span whose blocks the canvas has.
+impl AsRef<Span> for Held {
+    fn as_ref(&self) -> &Span {
+        &self.span
+    }
+}
+
+/// A contiguous span whose blocks the canvas has.
 #[derive(Clone, Copy)]
 struct Claim {
     span: Span,
-    place: Extent<TargetOffset>,
-    on_canvas: Extent<FileOffset>,
+    position: FileOffset,
 }
 
 impl Claim {
+    fn place(self) -> Extent<TargetOffset> {
+        self.span.place().expect("it is contiguous").as_target()
+    }
+
+    fn on_canvas(self) -> Extent<FileOffset> {
+        Extent::new(self.position, self.span.range.len)
+    }
+
     fn part(self, place: Extent<TargetOffset>) -> Self {
-        let by = place.start - self.place.start;
-        let shifted = |range: Extent<FileOffset>| Extent::new(range.start + by, place.len);
-        Self {
-            span: self.span.part(shifted(self.span.range)),
-            place,
-            on_canvas: shifted(self.on_canvas),
-        }
+        let by = place.start - self.place().start;
+        let span = self.span.part(Extent::new(self.span.range.start + by, place.len));
+        Self { span, position: self.position + by }
+    }
+}
+
+impl AsRef<Span> for Claim {
+    fn as_ref(&self) -> &Span {
+        &self.span
     }
 }
 
@@ -78,7 +94,7 @@ pub fn place(
 ) -> Result<Vec<Held>> {
     let unplaced = |span| Held { span, allocation: Allocation::None };
     let Some(handover) = handover else {
-        skeleton::create(&easel.site, Files::Sized)?;
+        skeleton::create(&easel.site)?;
         return Ok(spans.into_iter().map(unplaced).collect());
     };
     let mut canvas = Canvas::default();
@@ -100,8 +116,10 @@ pub fn place(
         Handover::Refill => refill::hand_over(easel, &canvas, &claims)?,
     };
     canvas.discard(easel)?;
-    let placed = claims.into_iter().map(|claim| Held { span: claim.span, allocation });
-    Ok(placed.chain(rest.into_iter().map(unplaced)).collect())
+    let mut held: Vec<_> =
+        claims.into_iter().map(|claim| Held { span: claim.span, allocation }).collect();
+    held.extend(rest.into_iter().map(unplaced));
+    Ok(held)
 }
 
 /// Splits `spans` into what can stay and what cannot. Each block goes to one span only.
@@ -120,9 +138,7 @@ fn claim(
             let start = span.range.start + (place.start - whole.start);
             let span = span.part(Extent::new(start, place.len));
             match position {
-                Some(at) => {
-                    claims.push(Claim { span, place, on_canvas: Extent::new(at, place.len) })
-                }
+                Some(position) => claims.push(Claim { span, position }),
                 None => rest.push(span),
             }
         }

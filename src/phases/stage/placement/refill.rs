@@ -4,7 +4,7 @@
 use super::{Allocation, Canvas, Claim, Easel};
 use crate::phases::layout::Span;
 use crate::phases::stage::site::reserve;
-use crate::phases::stage::skeleton::{self, Files};
+use crate::phases::stage::skeleton;
 use crate::sys::btrfs_space;
 use crate::{interrupt, report};
 use fsxform_restore::error::{Context, Result};
@@ -18,7 +18,7 @@ const STEP: Bytes = Bytes::mib(256);
 /// Creates the skeleton, and a canvas that leaves nothing unallocated: btrfs would rather make a
 /// new chunk than put a small extent among large ones.
 pub fn prepare(easel: &Easel, canvas: &mut Canvas, spans: &[Span]) -> Result<()> {
-    skeleton::create(&easel.site, Files::Sized)?;
+    skeleton::create(&easel.site)?;
     easel.site.sync()?;
 
     // So the metadata chunks for what is to come must be made now. No call asks for one, but this
@@ -38,11 +38,13 @@ pub fn prepare(easel: &Easel, canvas: &mut Canvas, spans: &[Span]) -> Result<()>
 
 pub fn hand_over(easel: &Easel, canvas: &Canvas, claims: &[Claim]) -> Result<Allocation> {
     let site = &easel.site;
-    let task = report::Task::bytes("placing file data", claims.iter().map(|it| it.place.len).sum());
+    let task =
+        report::Task::bytes("placing file data", claims.iter().map(|it| it.place().len).sum());
     let mut worker = site.worker();
     for &(extent, at) in &canvas.extents {
-        let later = &claims[claims.partition_point(|claim| claim.place.end() <= extent.start)..];
-        let inside = later.iter().map_while(|claim| Some((claim, claim.place.intersect(extent)?)));
+        let later = &claims[claims.partition_point(|claim| claim.place().end() <= extent.start)..];
+        let inside =
+            later.iter().map_while(|claim| Some((claim, claim.place().intersect(extent)?)));
         if inside.clone().next().is_none() {
             continue;
         }

@@ -3,7 +3,8 @@
 //! which are then swapped with the canvas's. Swapping goes page by page, too slowly for the rest.
 
 use super::{Allocation, Canvas, Claim, Easel};
-use crate::phases::stage::skeleton::{self, Files};
+use crate::phases::layout::shape;
+use crate::phases::stage::skeleton;
 use crate::sys::remap;
 use crate::{interrupt, report};
 use fsxform_restore::error::{Context, Result};
@@ -27,13 +28,14 @@ pub fn hand_over(
 ) -> Result<Allocation> {
     let site = &easel.site;
     canvas.release_all(room)?;
-    skeleton::create(site, Files::Sized)?;
+    skeleton::create(site)?;
     let earlier = canvas.extents.len();
     canvas.fill(easel, Bytes::gib(8), Bytes::ZERO)?;
     let stock = canvas.extents[earlier..].iter().map(|(place, at)| Extent::new(*at, place.len));
     let mut steerer = Steerer { easel, stock: stock.collect(), canvas, borrowed: ExtentSet::new() };
 
-    let task = report::Task::bytes("placing file data", claims.iter().map(|it| it.place.len).sum());
+    let task =
+        report::Task::bytes("placing file data", claims.iter().map(|it| it.place().len).sum());
     // One allocation ends at the end of a block group, and is shorter than a whole one.
     let stride = site.block * site.block.0 * 4;
     let mut worker = site.worker();
@@ -42,11 +44,12 @@ pub fn hand_over(
             steerer.top_up()?;
         }
         let file = worker.open(claim.span.file, OFlag::empty())?;
-        for stretch in claim.place.grow_to(stride).chunks(stride) {
+        for stretch in claim.place().grow_to(stride).chunks(stride) {
             interrupt::check()?;
-            let part = claim.part(stretch.intersect(claim.place).expect("it touches each stretch"));
+            let part =
+                claim.part(stretch.intersect(claim.place()).expect("it touches each stretch"));
             site.about(claim.span.file, steerer.place(&file, part))?;
-            task.advance(part.place.len.0);
+            task.advance(part.place().len.0);
         }
     }
     Ok(Allocation::Reserved)
@@ -72,10 +75,12 @@ struct Steerer<'a> {
 impl Steerer<'_> {
     fn place(&mut self, file: &File, claim: Claim) -> Result<()> {
         let site = &self.easel.site;
-        if claim.place.len <= site.block * CRUMB_BLOCKS {
+        if claim.place().len <= site.block * CRUMB_BLOCKS {
+            // A swap ends at the end of the file.
+            file.set_len(shape(site.tree().inode(claim.span.file)).0.0)?;
             site.reserve(file, claim.span)?;
-            self.borrowed.insert(claim.on_canvas);
-            let (sheet, donated) = self.canvas.sheet(claim.on_canvas);
+            self.borrowed.insert(claim.on_canvas());
+            let (sheet, donated) = self.canvas.sheet(claim.on_canvas());
             let range = claim.span.range;
             return remap::swap_blocks(
                 file.as_fd(),
@@ -86,16 +91,16 @@ impl Steerer<'_> {
             )
             .context("swapping blocks with the canvas");
         }
-        self.canvas.release(claim.on_canvas)?;
+        self.canvas.release(claim.on_canvas())?;
         site.reserve(file, claim.span)?;
         let landed = self.easel.locator.allocated(file.as_fd(), claim.span.range)?;
         let is_home = |(range, at): &(Extent<FileOffset>, _)| {
-            let home: TargetOffset = claim.place.start + (range.start - claim.span.range.start);
+            let home: TargetOffset = claim.place().start + (range.start - claim.span.range.start);
             home.home() == *at
         };
         if !landed.iter().all(is_home) {
             // What it left free would lead every later file astray.
-            self.canvas.fill(self.easel, claim.place.len, site.block)?;
+            self.canvas.fill(self.easel, claim.place().len, site.block)?;
             self.top_up()?;
         }
         Ok(())
