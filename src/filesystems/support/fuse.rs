@@ -18,6 +18,8 @@ use std::process::{Child, Command, Stdio};
 pub fn mount(driver: Program, device: &Path, options: &str) -> Result<Mount> {
     with_own_mounts(|| {
         hide(MOUNT_POINT)?;
+        // ntfs-3g would look up the name that udev gives a mapped device, and ours get none.
+        hide("/sys/block")?;
         unshare(CloneFlags::CLONE_NEWPID).context("making a PID namespace")?;
         let keeper = Keeper::start()?;
         driver.command().arg(device).args([MOUNT_POINT, "-o", options]).run()?;

@@ -5,7 +5,7 @@ use super::fields::Fields;
 use super::fiemap::append;
 use super::mft::{Attribute, DATA, Mft, ROOT_RECORD, Record};
 use super::namespace::MOUNT_POINT;
-use crate::filesystems::{Findings, LossKind};
+use crate::filesystems::{Findings, LossKind, XattrLimits};
 use crate::tree::{Body, EntryId, Inode, Names, Run, Storage, Xattr};
 use fsxform_restore::device::Device;
 use fsxform_restore::error::{Error, Result};
@@ -110,18 +110,10 @@ impl File<'_> {
         {
             findings.lose(LossKind::DosAttributes, path);
         }
-        for stream in
-            self.record.0.iter().filter(|stream| stream.kind == DATA && !stream.name.is_empty())
-        {
-            let shown = |xattr: &Xattr| {
-                let own = stream.name.strip_prefix("ntfs-3g.").map(str::as_bytes);
-                own == Some(&xattr.name)
-                    || xattr.name.strip_prefix(b"user.") == Some(stream.name.as_bytes())
-            };
-            if !inode.xattrs.iter().any(shown) {
-                findings.lose(LossKind::Streams, || {
-                    format!("{}:{}", path(), escape(stream.name.as_bytes()))
-                });
+        for stream in self.record.0.iter().filter(|it| it.kind == DATA && !it.name.is_empty()) {
+            if !self.keep_stream(stream, inode)? {
+                let name = escape(stream.name.as_bytes());
+                findings.lose(LossKind::Streams, || format!("{}:{name}", path()));
             }
         }
         if let Body::Symlink(shown) = &mut inode.body {
@@ -134,6 +126,21 @@ impl File<'_> {
         }
         apply_linux_attributes(&self.record.value(self.device, EXTENDED_ATTRIBUTES)?, inode);
         Ok(())
+    }
+
+    /// The driver lists streams as `user.` xattrs, but not those in which it keeps other xattrs.
+    fn keep_stream(&self, stream: &Attribute, inode: &mut Inode) -> Result<bool> {
+        let listed = format!("user.{}", stream.name);
+        if inode.xattrs.iter().any(|xattr| *xattr.name == *listed.as_bytes()) {
+            return Ok(true);
+        }
+        let fits = stream.size.0 <= XattrLimits::LINUX.value as u64 && !stream.compressed;
+        let Some(name) = stream.name.strip_prefix("ntfs-3g.").filter(|_| fits) else {
+            return Ok(false);
+        };
+        let value = stream.read(self.device, Extent::from_zero(stream.size))?;
+        add_xattrs(inode, vec![Xattr { name: name.as_bytes().into(), value: value.into() }]);
+        Ok(true)
     }
 
     /// ntfs-3g shows every reparse point as a symlink, and points it into its own mount point.
@@ -167,6 +174,15 @@ impl File<'_> {
     }
 }
 
+fn add_xattrs(inode: &mut Inode, mut xattrs: Vec<Xattr>) {
+    if !xattrs.is_empty() {
+        xattrs.extend(inode.xattrs.iter().cloned());
+        xattrs.sort();
+        xattrs.dedup_by(|later, earlier| later.name == earlier.name);
+        inode.xattrs = xattrs.into();
+    }
+}
+
 /// WSL and the ntfs3 driver keep owners, modes, special files and xattrs in NTFS's own
 /// extended attributes.
 fn apply_linux_attributes(mut list: &[u8], inode: &mut Inode) {
@@ -192,12 +208,7 @@ fn apply_linux_attributes(mut list: &[u8], inode: &mut Inode) {
             .filter(|rest| rest.len() < list.len())
             .unwrap_or_default();
     }
-    if !xattrs.is_empty() {
-        xattrs.extend(inode.xattrs.iter().cloned());
-        xattrs.sort();
-        xattrs.dedup_by(|later, earlier| later.name == earlier.name);
-        inode.xattrs = xattrs.into();
-    }
+    add_xattrs(inode, xattrs);
     let Some(mode) = mode else { return };
     match (&inode.body, mode & libc::S_IFMT) {
         (Body::Symlink(_), _) => return,

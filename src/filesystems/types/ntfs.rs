@@ -173,7 +173,7 @@ impl Filesystem for Ntfs {
                 textual_symlinks: true,
                 links: 1024,
                 xattrs: XattrLimits {
-                    namespaces: &["user.", "trusted.", "security."],
+                    namespaces: &["user."],
                     allows_name: |name| name.len() < 248 && str::from_utf8(name).is_ok(),
                     on_special_files: false,
                     ..XattrLimits::LINUX

@@ -1,11 +1,9 @@
 //! The steps of `scripts/matrix`, which runs each where its driver is, and passes
-//! `MATRIX_SOURCE`, `MATRIX_TARGET`, `MATRIX_DEVICE` and the `MATRIX_FOLDER` for the record.
+//! its settings in variables named `MATRIX_*`.
 
 use super::sample;
 use crate::support::*;
 use std::path::PathBuf;
-
-const PERCENT_FULL: u64 = 85;
 
 fn setting(name: &str) -> String {
     std::env::var(format!("MATRIX_{name}")).expect("scripts/matrix runs this step")
@@ -23,7 +21,8 @@ fn path(name: &str) -> PathBuf {
 #[test]
 #[ignore = "a step of scripts/matrix"]
 fn make_source() {
-    sample::make(filesystem("SOURCE"), &path("DEVICE"), &[], PERCENT_FULL).save(&path("FOLDER"));
+    let percent = setting("PERCENT").parse().unwrap();
+sample::make(filesystem("SOURCE"), &path("DEVICE"), &[], percent).save(&path("FOLDER"));
 }
 
 #[test]
