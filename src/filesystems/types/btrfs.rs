@@ -142,7 +142,7 @@ impl Filesystem for Btrfs {
     }
 
     fn design(&self, format: &mut Format, needs: &Needs) -> Result<Layout> {
-        let usual = try_out(format)?;
+        let usual = try_out(format, needs)?;
         let wanted = needs.data + needs.data / 256 + Bytes::kib(2) * needs.inodes;
         if wanted <= usual.capacity || format.options.has("-m") || format.options.has("-M") {
             return Ok(usual);
@@ -150,7 +150,7 @@ impl Filesystem for Btrfs {
         format.options.push("-m", "single");
         let note = "There is no room for two copies of btrfs's metadata, so it gets one. Once there \
                     is, `btrfs balance start -mconvert=dup` adds the other.";
-        Ok(Layout { notes: vec![note.into()], ..try_out(format)? })
+        Ok(Layout { notes: vec![note.into()], ..try_out(format, needs)? })
     }
 
     fn format(&self, staging: &Path, format: &Format) -> Result<()> {
@@ -185,7 +185,7 @@ fn mkfs(path: &Path, format: &Format, uuid: Option<&str>) -> Result<String> {
         .run()
 }
 
-fn try_out(format: &Format) -> Result<Layout> {
+fn try_out(format: &Format, needs: &Needs) -> Result<Layout> {
     let trial = Trial::new(format)?;
     let report = mkfs(&trial.path(), format, None).map_err(trial::rejected)?;
     let raw = superblock(&trial.device()?)?;
@@ -195,11 +195,17 @@ fn try_out(format: &Format) -> Result<Layout> {
         1 + u64::from(report.lines().any(|l| l.contains("Metadata:") && l.contains("DUP")));
     // All of the first chunks but the one for data. The driver's own reserve lies within them.
     let first_chunks = Bytes(raw.le64(0xd9)).saturating_sub(Bytes::mib(8));
+    // Chunks come whole, so the last one for metadata may stand nearly empty.
+    let metadata = Bytes::mib(16) + Bytes::kib(1) * needs.inodes + needs.data / 512;
+    let grows = !mixed && metadata * copies > first_chunks.saturating_sub(Bytes::mib(8) * copies);
+    let last_chunk = if grows { metadata_chunk(format.size) * copies } else { Bytes::ZERO };
     let item = node as usize - 101 - 25;
     let checksum_bytes = [4, 8].get(raw.le16(0xc4) as usize).unwrap_or(&32);
     Ok(Layout {
         block,
-        capacity: format.size.saturating_sub(first_chunks + RESERVED_HEAD + Bytes::mib(16)),
+        capacity: format
+            .size
+            .saturating_sub(first_chunks + last_chunk + RESERVED_HEAD + Bytes::mib(8)),
         mkfs_writes: trial.written()? + Bytes::mib(8),
         data_path: DataPath::Reserve((!mixed).then_some(Handover::Refill)),
         keeps: Keeps {
@@ -234,6 +240,12 @@ fn try_out(format: &Format) -> Result<Layout> {
         },
         notes: Vec::new(),
     })
+}
+
+/// The size that the driver gives a new chunk for metadata.
+fn metadata_chunk(size: Bytes) -> Bytes {
+    let most = if size > Bytes::gib(50) { Bytes::gib(1) } else { Bytes::mib(256) };
+    (size / 10).align_up(Bytes::mib(16)).min(most)
 }
 
 fn mount_and_forget(device: &Path, options: &str) -> Result<Mount> {

@@ -132,7 +132,11 @@ impl Work {
         };
         let mut copied_tails = tails::dirty_tails(device, &fit.tree, block)?;
         if fit.data_path == DataPath::Fold {
-            let too_short = |inode| (1..stage::TAG.0).contains(&(shape(inode).0.0 % sector.0));
+            let too_short = |inode| {
+                let (size, runs) = shape(inode);
+                let has_tail = runs.iter().any(|run| run.range.end().0 >= size.0);
+                has_tail && (1..stage::TAG.0).contains(&(size.0 % sector.0))
+            };
             let ids = (0..).map(InodeId).zip(&fit.tree.inodes);
             copied_tails.extend(ids.filter(|(_, inode)| too_short(inode)).map(|(id, _)| id));
         }

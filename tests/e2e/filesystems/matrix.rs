@@ -22,7 +22,10 @@ fn path(name: &str) -> PathBuf {
 #[ignore = "a step of scripts/matrix"]
 fn make_source() {
     let percent = setting("PERCENT").parse().unwrap();
-sample::make(filesystem("SOURCE"), &path("DEVICE"), &[], percent).save(&path("FOLDER"));
+    let source = filesystem("SOURCE");
+    // With two copies of its metadata, a small btrfs cannot get so full.
+    let options: &[&str] = if source == Fs::Btrfs { &["-m", "single"] } else { &[] };
+    sample::make(source, &path("DEVICE"), options, percent).save(&path("FOLDER"));
 }
 
 #[test]
