@@ -68,6 +68,26 @@ fn a_device_too_full_for_its_own_log_converts_with_a_spare() {
 }
 
 #[test]
+fn a_spare_can_be_used_again_after_a_kill_that_left_no_job() {
+    let ((disk, _), elsewhere) = (sample_ext4(48 * MIB), Scratch::on_disk());
+    let spare = elsewhere.sparse_image("spare", 16 * MIB);
+    for nth in 1.. {
+        let mut convert = signalled_at_flush("KILL", nth);
+        let run = Outcome::of(convert.args([
+            "convert",
+            text(disk.path()),
+            "--to=ext4",
+            "--spare",
+            text(&spare),
+        ]));
+        assert_eq!(run.status, None, "{run}");
+        if state(disk.path()) != "clean" {
+            break;
+        }
+    }
+}
+
+#[test]
 fn a_spare_in_ram_on_the_device_or_with_data_on_it_is_refused() {
     let (disk, _) = sample_ext4(48 * MIB);
     let refuse = |spare: &Path, phrase| {

@@ -149,15 +149,9 @@ pub fn signalled_at_flush(signal: &str, nth: usize) -> Command {
     command!("strace", "-o", "/dev/null", "-e", "trace=fdatasync", "-e", inject, FSXFORM)
 }
 
-/// Runs a conversion, and kills it at its first flush that leaves the device in `converting`.
+/// Runs a conversion, and kills it once it is armed.
 #[track_caller]
 pub fn interrupt_conversion(device: &Path, options: &[&str]) {
-    for nth in 1.. {
-        let run =
-            Outcome::of(signalled_at_flush("KILL", nth).arg("convert").arg(device).args(options));
-        assert_eq!(run.status, None, "{run}");
-        if state(device) == "converting" {
-            return;
-        }
-    }
+    let run = Outcome::of(signalled_at_flush("KILL", 7).arg("convert").arg(device).args(options));
+    assert_eq!((run.status, state(device)), (None, "converting".into()), "{run}");
 }
