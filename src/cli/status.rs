@@ -12,6 +12,8 @@ use serde_json::{Value, json};
 use std::ffi::OsStr;
 use std::fs::{File, TryLockError};
 use std::path::PathBuf;
+use std::thread;
+use std::time::Duration;
 
 pub fn one(typed: &OsStr, spare: Option<PathBuf>) -> Result<(), Failure> {
     let subject = Subject { path: host::resolve(typed)?, spare };
@@ -51,10 +53,9 @@ pub fn all() -> Result<(), Failure> {
 /// The text and the JSON for a device that holds a log or is attached.
 fn look_at(subject: &Subject) -> Result<Option<(String, Value)>> {
     let (status, attached) = (read(subject)?, attach::attachment(&subject.path)?);
-    let is_busy = attached.is_none() && is_locked(subject);
     let text = match (&status, &attached) {
         (_, Some(attached)) => super::attach::describe(subject, attached),
-        (Some(status), None) if is_busy => format!(
+        (Some(status), None) if !report::is_json() && is_locked(subject) => format!(
             "{subject} is in the state {}, and a command is at work on it now. Let it finish.",
             status.state.name()
         ),
@@ -64,10 +65,16 @@ fn look_at(subject: &Subject) -> Result<Option<(String, Value)>> {
     Ok(Some((text, fields_with(subject, status.as_ref(), attached.as_ref()))))
 }
 
-/// Our commands hold this lock for as long as they run.
+/// Our commands hold this lock for as long as they run, and a killed one for a moment longer.
 fn is_locked(subject: &Subject) -> bool {
-    File::open(&subject.path)
-        .is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
+    let Ok(file) = File::open(&subject.path) else { return false };
+    (0..40).all(|_| {
+        let is_held = matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock));
+        if is_held {
+            thread::sleep(Duration::from_millis(25));
+        }
+        is_held
+    })
 }
 
 pub fn read(subject: &Subject) -> Result<Option<Status>> {
