@@ -16,6 +16,8 @@ mod relocate;
 mod routes;
 mod status;
 mod store;
+#[cfg(test)]
+mod tests;
 mod zoned;
 
 pub use arm::{Plan, room_needed};

@@ -6,7 +6,6 @@ use super::layout::Layout;
 use super::planner::Planner;
 use dm_tables::Backing;
 use dm_tables::store::{CHUNK, Store};
-use fsxform_restore::device::Device;
 use fsxform_restore::error::{Error, Result};
 use fsxform_restore::extents::{Extent, ExtentSet};
 use fsxform_restore::log::codec::{self, Blob};
