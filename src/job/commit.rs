@@ -21,7 +21,7 @@ impl Job {
                 )
                 .next("Run `fsxform-restore` to get the original back."));
             }
-            crate::report::warning(
+            crate::report::notice(
                 "the filesystem was used since the commit began, and the log is overwritten; run its fsck",
             );
         }

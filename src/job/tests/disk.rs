@@ -38,7 +38,7 @@ pub enum Fault {
 /// The device's bytes, then the spare's, and the writes that are still only in the cache.
 #[derive(Clone)]
 pub struct Platter {
-    pub bytes: Vec<u8>,
+    pub bytes: Arc<Vec<u8>>,
     pub size: usize,
     pub sector: usize,
     cached: Vec<(usize, Arc<[u8]>)>,
@@ -46,7 +46,11 @@ pub struct Platter {
 
 impl Platter {
     pub fn new(bytes: Vec<u8>, size: usize, sector: usize) -> Self {
-        Self { bytes, size, sector, cached: Vec::new() }
+        Self { bytes: Arc::new(bytes), size, sector, cached: Vec::new() }
+    }
+
+    pub fn bytes_mut(&mut self) -> &mut [u8] {
+        Arc::make_mut(&mut self.bytes).as_mut_slice()
     }
 
     pub fn index(&self, at: DeviceOffset) -> usize {
@@ -61,8 +65,8 @@ impl Platter {
     }
 
     fn land_all(&mut self) {
-        for (at, data) in self.cached.drain(..) {
-            self.bytes[at..][..data.len()].copy_from_slice(&data);
+        for (at, data) in std::mem::take(&mut self.cached) {
+            self.bytes_mut()[at..][..data.len()].copy_from_slice(&data);
         }
     }
 
@@ -82,7 +86,7 @@ impl Platter {
         let garbling = [0, 3, 7][random.usize(..3)];
         for (at, data) in cached {
             let (torn, mut dice) = (random.bool(), [random.u8(..10), random.u8(..10)]);
-            for (old, new) in after.bytes[at..].chunks_mut(self.sector).zip(data.chunks(self.sector)) {
+            for (old, new) in after.bytes_mut()[at..].chunks_mut(self.sector).zip(data.chunks(self.sector)) {
                 if dice[0] < landing {
                     old.copy_from_slice(new);
                 } else if dice[1] < garbling {
@@ -103,7 +107,7 @@ pub struct Disk {
 }
 
 struct Running {
-    visible: Vec<u8>,
+    visible: Arc<Vec<u8>>,
     requests: Vec<Request>,
     /// What goes wrong, after how many more requests of that kind.
     fault: Option<(Fault, usize)>,
@@ -215,7 +219,7 @@ impl Device for Disk {
         if fails || lies {
             Rng::with_seed(at.0).fill(&mut Arc::make_mut(&mut data)[..self.start.sector]);
         }
-        running.visible[index..][..data.len()].copy_from_slice(&data);
+        Arc::make_mut(&mut running.visible)[index..][..data.len()].copy_from_slice(&data);
         running.requests.push(Request::Write(index, data));
         if fails { Err(injected(at)) } else { Ok(()) }
     }

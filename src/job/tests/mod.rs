@@ -1,9 +1,18 @@
 //! Jobs on a simulated disk. Every test is seeded, and a failure names its seed.
 
+mod android;
+mod damage;
 mod disk;
+mod format;
+mod fuzz;
+mod guard;
+mod leftovers;
+mod planner;
 mod power;
+mod scale;
 mod scenario;
 mod simulator;
+mod store;
 
 use super::{Job, State};
 use disk::Disk;

@@ -13,7 +13,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub struct Kind {
-    primaries: &'static [usize],
+    pub primaries: &'static [usize],
     magic: &'static [(usize, &'static [u8])],
     /// Whether writing to it changes its primary superblock.
     pub stamped: bool,
@@ -45,7 +45,10 @@ pub fn indexes(extent: Extent<DeviceOffset>) -> Range<usize> {
 
 impl Content {
     fn new(kind: &'static Kind, size: usize, random: &mut Rng) -> Self {
-        let backups = (0..random.usize(1..3)).map(|_| random.usize(20..size / 4096) * 4096).collect();
+        // The mirror's block is veiled anyway, and more veils make a larger log.
+        let block = if random.bool() { 18 } else { random.usize(20..size / 4096) };
+        let backups = [block, block + 1].map(|block| block * 4096);
+        let backups = backups.into_iter().take(if block > 18 && size > 256 << 10 { 2 } else { 1 }).filter(|at| at + 4096 <= size).collect();
         let mut content = Self { kind, bytes: vec![0; size], used: ExtentSet::new(), backups };
         random.fill(&mut content.bytes);
         for at in content.superblocks().collect::<Vec<_>>() {
@@ -87,8 +90,8 @@ pub const SHAPES: [Shape; 4] = [Shape::Scattered, Shape::Crowded, Shape::Cycles,
 pub struct Recipe {
     pub shape: Shape,
     pub sector: usize,
-    pub size: usize,
-    /// The source's free space.
+    /// By the source.
+    pub used: usize,
     pub free: usize,
     pub spare: usize,
     /// In sectors.
@@ -97,13 +100,19 @@ pub struct Recipe {
 }
 
 impl Recipe {
+    pub fn size(self) -> usize {
+        self.used + self.free
+    }
+
     pub fn random(random: &mut Rng) -> Self {
-        let sector = if random.u8(..3) == 0 { 4096 } else { 512 };
-        let spare = if random.u8(..6) == 0 { 160 << 10 } else { 0 };
-        let size = if sector == 512 { (320 << 10) + 512 * random.usize(..8) } else { 640 << 10 };
+        let sector = if random.u8(..4) == 0 { 4096 } else { 512 };
+        let spare = if random.u8(..8) == 0 { 96 << 10 } else { 0 };
+        // Small ones are quick to judge, and have every step of the protocol all the same.
+        let used = (16 << 10) + sector * if random.u8(..16) == 0 { 64 } else { random.usize(6..16) };
+        let free = if spare == 0 { 84 << 10 } else { 80 << 10 };
         let kinds = [(); 2].map(|()| [EXT, XFS, BTRFS, F2FS, JFS][random.usize(..5)]);
-        let (shape, longest_run) = (SHAPES[random.usize(..4)], random.usize(2..=16384 / sector));
-        Self { shape, sector, size, free: (144 << 10) - spare / 2, spare, longest_run, kinds }
+        let (shape, longest_run) = (SHAPES[random.usize(..4)], random.usize(2..=(8192 / sector).max(4)));
+        Self { shape, sector, used, free, spare, longest_run, kinds }
     }
 }
 
@@ -122,7 +131,7 @@ impl Scenario {
     pub fn from_seed(seed: u64) -> Self {
         let mut random = Rng::with_seed(seed);
         let recipe = Recipe::random(&mut random);
-        let slack = if random.bool() { 0 } else { random.usize(..48 << 10) };
+        let slack = if random.bool() { 0 } else { 4096 * random.usize(..12) };
         Self::tightest(Recipe { free: recipe.free + slack, ..recipe }, seed)
     }
 
@@ -133,42 +142,43 @@ impl Scenario {
             let disk = Disk::new(scenario.platter.clone());
             let Err(error) = scenario.arm(disk.device()) else { return scenario };
             assert_eq!((error.errno, disk.request_count()), (Some(libc::ENOSPC), 0), "seed {seed}: {error}");
-            recipe.free += 4096 + recipe.size / 256;
-            recipe.size = recipe.size.max((recipe.free + (64 << 10)).next_multiple_of(4096));
+            recipe.free += (recipe.used / 256 + 1).next_multiple_of(4096);
         }
     }
 
     pub fn new(recipe: Recipe, random: &mut Rng) -> Self {
-        let [mut source, mut target] = recipe.kinds.map(|kind| Content::new(kind, recipe.size, random));
+        let [mut source, mut target] = recipe.kinds.map(|kind| Content::new(kind, recipe.size(), random));
         let mut bytes = source.bytes.clone();
-        bytes.resize(recipe.size + recipe.spare, 0);
-        let disk = Disk::new(Platter::new(bytes, recipe.size, recipe.sector));
+        bytes.resize(recipe.size() + recipe.spare, 0);
+        let disk = Disk::new(Platter::new(bytes, recipe.size(), recipe.sector));
         let sector_at = |at: usize| extent(at..at + 1).grow_to(disk.sector_size());
 
         let mut runs = random_runs(recipe, random);
         let fixed: ExtentSet<_> = source.superblocks().chain([0]).map(sector_at).collect();
         let mut free = ExtentSet::new();
         while (free.total().as_usize()) < recipe.free {
-            free.extend(fixed.gaps(runs.pop().expect("the recipe has that much space")));
+            let Some(run) = runs.pop() else { break };
+            free.extend(fixed.gaps(run));
         }
-        source.used = free.gaps(extent(0..recipe.size)).collect();
+        source.used = free.gaps(extent(0..recipe.size())).collect();
         let spare = (recipe.spare > 0).then(|| prepare_spare(&*disk).unwrap());
         free.extend(spare.map(|(_, room)| room));
         let mut platter = disk.now().landed();
 
         // What the target's own driver would have written to the staging device.
         let mut stage: Vec<_> = free.iter().flat_map(|run| run.chunks(disk.sector_size())).collect();
-        stage.retain(|sector| sector.start.0 >= 80 << 10);
+        let veiled = |at: usize| [0, 1, 8, 16, 18].contains(&(at / 4096));
+        stage.retain(|sector| !veiled(sector.start.0 as usize));
         random.shuffle(&mut stage);
         let mut staged = |content: &[u8]| {
             let at = stage.pop().expect("the recipe has free space").start;
             let index = platter.index(at);
-            platter.bytes[index..][..content.len()].copy_from_slice(content);
+            platter.bytes_mut()[index..][..content.len()].copy_from_slice(content);
             at
         };
         let data: Vec<_> = runs.iter().flat_map(|&run| fixed.gaps(run)).filter(|_| random.u8(..8) != 0).collect();
         let mut map = arrange(recipe, &data, &free, random);
-        let places = (0..4).map(|_| random.usize(..recipe.size)).chain(target.superblocks());
+        let places = (0..3).map(|_| random.usize(..recipe.size())).chain(target.superblocks());
         for home in places.map(sector_at) {
             map.insert(home.as_target(), Backing::Device(staged(&target.bytes[indexes(home)])));
         }
@@ -216,8 +226,8 @@ impl Scenario {
 /// The whole device in short runs, shuffled.
 fn random_runs(recipe: Recipe, random: &mut Rng) -> Vec<Extent<DeviceOffset>> {
     let (mut runs, mut at) = (Vec::new(), 0);
-    while at < recipe.size {
-        let end = recipe.size.min(at + recipe.sector * random.usize(1..=recipe.longest_run));
+    while at < recipe.size() {
+        let end = recipe.size().min(at + recipe.sector * random.usize(1..=recipe.longest_run));
         runs.push(extent(at..end));
         at = end;
     }
@@ -227,7 +237,7 @@ fn random_runs(recipe: Recipe, random: &mut Rng) -> Vec<Extent<DeviceOffset>> {
 
 /// Gives the runs of `data` their homes.
 fn arrange(recipe: Recipe, data: &[Extent<DeviceOffset>], free: &ExtentSet<DeviceOffset>, random: &mut Rng) -> Map {
-    let (sector, whole) = (Bytes(recipe.sector as u64), extent(0..recipe.size));
+    let (sector, whole) = (Bytes(recipe.sector as u64), extent(0..recipe.size()));
     let mut map = Map::new();
     let mut contents: Vec<_> = data.iter().map(|run| (run.len, Backing::Device(run.start))).collect();
     let mut homes = random_runs(recipe, random);

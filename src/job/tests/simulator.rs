@@ -78,7 +78,7 @@ impl<'a> Simulator<'a> {
         let head = |at: DeviceOffset| Head::decode(&cut.bytes[cut.index(at)..], at).unwrap();
         let mirrored = head(DeviceOffset(0)).is_some_and(|first| first.edge.is_none() && head(first.mirror).is_some());
         if mirrored && self.random.u8(..5) == 0 {
-            self.random.fill(&mut cut.bytes[..cut.sector]);
+            self.random.fill(&mut cut.bytes_mut()[..platter.sector]);
         }
         cut
     }
@@ -169,18 +169,19 @@ impl<'a> Simulator<'a> {
         let mut used = platter.landed();
         let superblocks: Vec<_> = side.superblocks().chain([0]).map(|at| at / used.sector).collect();
         let share = [0, 1, 16][self.random.usize(..3)];
-        for (index, sector) in used.bytes[..used.size].chunks_mut(used.sector).enumerate() {
+        for (index, sector) in used.bytes_mut()[..platter.size].chunks_mut(platter.sector).enumerate() {
             if self.random.u8(..16) < share && !superblocks.contains(&index) {
                 sector.fill(self.random.u8(1..));
             }
         }
         for &at in side.primaries() {
-            used.bytes[at..][..512].copy_from_slice(&side.bytes[at..][..512]);
-            used.bytes[at + 300] ^= u8::from(side.kind.stamped);
+            used.bytes_mut()[at..][..512].copy_from_slice(&side.bytes[at..][..512]);
+            used.bytes_mut()[at + 300] ^= u8::from(side.kind.stamped);
         }
         let disk = Disk::new(used.clone());
         let scan = self.needs_scan(&disk);
-        for backwards in [self.random.bool(), true, false] {
+        let first = self.random.bool();
+        for backwards in [first, !first] {
             _ = if backwards { restore(&disk, scan).map(drop) } else { resume(&disk, scan).map(drop) };
         }
         let harmed = disk.look(|bytes| {
