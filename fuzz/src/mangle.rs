@@ -63,7 +63,12 @@ fn step(device: &Arc<dyn Device>, script: &mut Script) -> Option<()> {
     }
 }
 
-fn patch(device: &dyn Device, at: DeviceOffset, script: &mut Script, seal: impl Fn(&mut [u8])) -> Option<()> {
+fn patch(
+    device: &dyn Device,
+    at: DeviceOffset,
+    script: &mut Script,
+    seal: impl Fn(&mut [u8]),
+) -> Option<()> {
     let mut sector = device.read_vec(at, device.sector_size()).ok()?;
     sector[16 + script.byte()? as usize] = script.byte()?;
     seal(&mut sector);
@@ -90,11 +95,17 @@ fn append(device: &Arc<dyn Device>, entries: Vec<Entry>) -> Option<()> {
     let geometry = log.head.geometry;
     // The writer adds up the ranges of moves, and trusts its caller for those.
     let writable = |entry: &Entry| !matches!(entry, Entry::Move(moved) if moved.from.checked_add(moved.len).is_none());
-    let mut space = ExtentSet::from_iter([Extent::between(DeviceOffset(8192), geometry.whole().end())]);
+    let mut space =
+        ExtentSet::from_iter([Extent::between(DeviceOffset(8192), geometry.whole().end())]);
     for batch in log.history().batches {
-        batch.segments.iter().flat_map(|segment| segment.places()).for_each(|place| space.remove(place));
+        batch
+            .segments
+            .iter()
+            .flat_map(|segment| segment.places())
+            .for_each(|place| space.remove(place));
     }
-    let segments = allocate(&mut space, &entries, geometry.sector).filter(|_| entries.iter().all(writable))?;
+    let segments =
+        allocate(&mut space, &entries, geometry.sector).filter(|_| entries.iter().all(writable))?;
     log.require_spare().and_then(|()| log.append(&entries, &segments, Vec::new())).ok()
 }
 

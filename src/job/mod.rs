@@ -166,12 +166,12 @@ impl Job {
 
     /// Damage to what only undo needs does not stand in the way of a commit.
     fn check_moved_data(&self, history: &History) -> Result<()> {
-        let spoiled = Audit::run(&self.log, history, &mut Shown(None))?.spoiled;
+        let audit = Audit::run(&self.log, history, &mut Shown(None))?;
         let needed = |&range: &_| {
             self.ledger.planner.is_some()
                 || self.ledger.blocks.types(range).any(|(_, found)| found.is_live())
         };
-        spoiled.iter().find(needed).map_or(Ok(()), |range| {
+        audit.spoiled().find(needed).map_or(Ok(()), |range| {
             let error =
                 Error::failed(format!("moved data in {} fails its checksum", describe(range)));
             Err(cannot_go_on(Error { at: Some(range.start), ..error }))

@@ -5,6 +5,7 @@ mod support;
 
 mod attach;
 mod command_line;
+mod crashes;
 mod dm;
 mod filesystems;
 mod fullness;

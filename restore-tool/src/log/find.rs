@@ -67,7 +67,7 @@ impl Log {
         }
         let markers =
             front.veils.slots(&front.image).filter(|(_, slot)| veils::is_of_any_job(slot));
-        if first.starts_with(head::MAGIC) || markers.count() > front.image.len() / SLOT / 2 {
+        if first.starts_with(head::MAGIC) || markers.count() >= front.image.len() / SLOT / 2 {
             return Err(Error::failed(
                 "a job was under way on this device, but sector 0 has lost its log",
             )
@@ -134,6 +134,18 @@ impl Log {
         Ok(marked || (self.shows_nothing_else(&face, &now) && face.image.as_ref() != Some(&now)))
     }
 
+    /// Finds the veils by their markers, for when the batch that lists them is lost.
+    pub fn search_veils(&self, observer: &mut dyn Observer) -> Result<Veils> {
+        let (geometry, mut marked) = (self.head.geometry, Vec::new());
+        search(&Forgiving::new(self.device()), &[geometry.whole()], observer, |at, slot| {
+            marked.extend(
+                (at.is_aligned(super::BLOCK) && slot == veils::marker(self.head.job, at))
+                    .then_some(at),
+            );
+        })?;
+        Ok(Veils::new(geometry, marked))
+    }
+
     /// Whether more than the head was destroyed, so that data which never moved may be gone too.
     pub fn was_overwritten(&self) -> Result<bool> {
         let front = Front::read(&Forgiving::new(self.device()))?;
@@ -151,25 +163,42 @@ fn usual_mirror(device: &dyn Device) -> Result<Option<Head>> {
     Ok(None)
 }
 
+/// Shows `visit` every 512 bytes of `places` that begin as a head or a marker does.
+fn search(
+    device: &dyn Device,
+    places: &[Extent<DeviceOffset>],
+    observer: &mut dyn Observer,
+    mut visit: impl FnMut(DeviceOffset, &[u8]),
+) -> Result<()> {
+    observer.begin(Phase::Scanning, places.iter().map(|place| place.len).sum());
+    let step = SCAN_STEP.min(device.size());
+    let mut buffer = Buffer::zeroed(step);
+    for part in places.iter().flat_map(|place| place.chunks(step)) {
+        let bytes = &mut buffer[..part.len.as_usize()];
+        device.read(part.start, bytes)?;
+        let slots = part.chunks(Bytes::SECTOR).zip(bytes.chunks_exact(SLOT));
+        slots
+            .filter(|(_, bytes)| veils::is_of_any_job(bytes))
+            .for_each(|(slot, bytes)| visit(slot.start, bytes));
+        observer.advance(part.len)?;
+    }
+    Ok(())
+}
+
 /// The mirrors in free space, the newest of each job, newest job first.
 fn edge_mirrors(
     device: &dyn Device,
     spare: Option<Bytes>,
     observer: &mut dyn Observer,
 ) -> Result<Vec<Head>> {
-    let places: Vec<_> =
-        spare.map(Spare::room).into_iter().chain([Extent::from_zero(device.size())]).collect();
-    observer.begin(Phase::Scanning, places.iter().map(|place| place.len).sum());
-    let (mut buffer, mut heads) = (Buffer::zeroed(SCAN_STEP.min(device.size())), Vec::new());
-    for part in places.iter().flat_map(|place| place.chunks(SCAN_STEP.min(device.size()))) {
-        let bytes = &mut buffer[..part.len.as_usize()];
-        device.read(part.start, bytes)?;
-        for (slot, bytes) in part.chunks(Bytes::SECTOR).zip(bytes.chunks_exact(SLOT)) {
-            let found = Head::decode(bytes, slot.start).unwrap_or(None);
-            heads.extend(found.filter(|head| head.edge.is_some() && head.mirror == slot.start));
-        }
-        observer.advance(part.len)?;
-    }
+    let places = Vec::from_iter(
+        spare.map(Spare::room).into_iter().chain([Extent::from_zero(device.size())]),
+    );
+    let mut heads = Vec::new();
+    search(device, &places, observer, |at, slot| {
+        let found = Head::decode(slot, at).unwrap_or(None);
+        heads.extend(found.filter(|head| head.edge.is_some() && head.mirror == at));
+    })?;
     heads.sort_by_key(|head| std::cmp::Reverse((head.started, head.job.0, head.generation)));
     heads.dedup_by_key(|head| head.job);
     Ok(heads)

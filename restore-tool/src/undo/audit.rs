@@ -3,7 +3,7 @@
 use crate::copy::{Crc, Transfer, checksums};
 use crate::device::{Device, Forgiving, Overlay};
 use crate::error::{Error, Result};
-use crate::extents::ExtentSet;
+use crate::extents::{Extent, ExtentMap, ExtentSet};
 use crate::log::{Batch, Entry, History, Log};
 use crate::progress::{Observer, Phase};
 use crate::units::{Bytes, DeviceOffset};
@@ -21,8 +21,8 @@ pub(super) enum Fault {
 pub struct Audit {
     /// The ranges of the source that cannot be restored.
     pub lost: ExtentSet<DeviceOffset>,
-    /// Where on the device data now lies that fails its checksum.
-    pub spoiled: ExtentSet<DeviceOffset>,
+    /// Data that fails its checksum: from where it lay at the batch reached, to where it lies now.
+    spoiled: ExtentMap<DeviceOffset, DeviceOffset>,
     /// Whether undo can put staged data back too.
     pub(super) carries: bool,
     pub(super) read_error: Option<Error>,
@@ -44,13 +44,13 @@ impl Audit {
                 checksums(&earlier, transfers.iter().map(|(transfer, _)| transfer.destination()))?;
             for (&(transfer, precious), found) in transfers.iter().zip(found) {
                 audit.judge(&mut earlier, batch.sequence, transfer, precious, found)?;
+                audit.trace_back(transfer);
             }
             // The log's own segments are moved like data, but these have now served.
-            batch
-                .segments
-                .iter()
-                .flat_map(|segment| segment.places())
-                .for_each(|place| audit.lost.remove(place));
+            for place in batch.segments.iter().flat_map(|segment| segment.places()) {
+                audit.lost.remove(place);
+                audit.spoiled.remove(place);
+            }
             audit.lost.extend(batch.lost);
             observer.advance(transfers.iter().map(|(transfer, _)| transfer.len).sum())?;
         }
@@ -70,7 +70,11 @@ impl Audit {
         // An older move's checksum has the last word on the same bytes.
         self.lost.remove(transfer.destination());
         if found != transfer.crc {
-            self.spoiled.extend(earlier.locate(transfer.destination()));
+            let mut from = transfer.from;
+            for part in earlier.locate(transfer.destination()) {
+                self.spoiled.insert(Extent::new(from, part.len), part.start);
+                from += part.len;
+            }
             let survives = Crc::of(&earlier.read_vec(transfer.from, transfer.len)?) == transfer.crc;
             let fault = if survives { Fault::OriginalSurvives } else { Fault::Lost };
             self.faults.insert((sequence, transfer.from), fault);
@@ -84,18 +88,28 @@ impl Audit {
         Ok(())
     }
 
+    fn trace_back(&mut self, transfer: Transfer) {
+        for (part, now) in self.spoiled.within(transfer.destination()).collect::<Vec<_>>() {
+            self.spoiled.remove(part);
+            self.spoiled
+                .insert(Extent::new(transfer.from + (part.start - transfer.to), part.len), now);
+        }
+    }
+
+    /// Where moved data lies that fails its checksum, the log's own segments aside.
+    pub fn spoiled(&self) -> impl Iterator<Item = Extent<DeviceOffset>> {
+        self.spoiled.iter().map(|(part, now)| Extent::new(now, part.len))
+    }
+
     fn keep_only_losses_of_the_source(&mut self, log: &Log, history: &History) {
-        let geometry = log.head.geometry;
-        self.lost = self.lost.within(geometry.whole()).collect();
+        self.lost = self.lost.within(log.head.geometry.whole()).collect();
         for entry in history.batches.iter().flat_map(|batch| &batch.entries) {
             if let Entry::Vacant(ranges) = entry {
                 ranges.iter().for_each(|&range| self.lost.remove(range));
             }
         }
-        match history.opening() {
-            Some(opening) => opening.veils.blocks().for_each(|block| self.lost.remove(block)),
-            None => self.lost.extend(crate::log::Veils::fixed(geometry).blocks()),
-        }
+        let veils = history.opening().into_iter().flat_map(|opening| opening.veils.blocks());
+        veils.for_each(|block| self.lost.remove(block));
     }
 
     pub(super) fn bytes_to_undo(&self, history: &History) -> Bytes {

@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::extents::ExtentSet;
 use crate::log::{Exposure, Head, History, Log, Side, State};
 use crate::progress::Observer;
-use crate::units::DeviceOffset;
+use crate::units::{Bytes, DeviceOffset};
 use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -137,13 +137,19 @@ fn undo(
     }
     let audit =
         Audit::run(log, history, observer).map_err(|error| error.state("Nothing was written."))?;
+    let mut face = log.face(history, Side::Source);
     outcome.lost = audit.lost.clone();
+    if history.opening().is_none() {
+        face.veils = log.search_veils(observer)?;
+    }
+    if face.image.is_none() {
+        outcome.lost.extend(face.veils.blocks());
+    }
     warn_of_damage(log, history, &audit, outcome)?;
     warn_of_earlier_salvage(log, outcome);
     if !outcome.decide(options) {
         return Ok(());
     }
-    let face = log.face(history, Side::Source);
     let mut write = || {
         log.repair_head()?;
         log.head.salvaged |= outcome.verdict == Verdict::Salvaged;
@@ -187,8 +193,9 @@ fn warn_of_damage(
     if history.opening().is_none() {
         warn("the superblock and its backups were kept in batch 0, and cannot be put back".into());
     }
-    if !audit.spoiled.is_empty() {
-        warn(format!("{} of moved data fails its checksums", audit.spoiled.total()));
+    let spoiled: Bytes = audit.spoiled().map(|range| range.len).sum();
+    if !spoiled.is_zero() {
+        warn(format!("{spoiled} of moved data fails its checksums"));
     }
     Ok(())
 }

@@ -86,7 +86,9 @@ impl Platter {
         let garbling = [0, 3, 7][random.usize(..3)];
         for (at, data) in cached {
             let (torn, mut dice) = (random.bool(), [random.u8(..10), random.u8(..10)]);
-            for (old, new) in after.bytes_mut()[at..].chunks_mut(self.sector).zip(data.chunks(self.sector)) {
+            for (old, new) in
+                after.bytes_mut()[at..].chunks_mut(self.sector).zip(data.chunks(self.sector))
+            {
                 if dice[0] < landing {
                     old.copy_from_slice(new);
                 } else if dice[1] < garbling {
@@ -121,7 +123,12 @@ impl Disk {
     }
 
     pub fn omitting(start: Platter, omitted: Option<Site>) -> Arc<Self> {
-        let running = Running { visible: start.landed().bytes, requests: Vec::new(), fault: None, struck: None };
+        let running = Running {
+            visible: start.landed().bytes,
+            requests: Vec::new(),
+            fault: None,
+            struck: None,
+        };
         Arc::new(Self { start, omitted, running: Mutex::new(running) })
     }
 
@@ -206,13 +213,18 @@ impl Device for Disk {
     fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result<()> {
         let mut running = self.running();
         let index = self.locate(at, buffer.len()).filter(|_| !running.strikes(Fault::Read));
-        buffer.copy_from_slice(&running.visible[index.ok_or_else(|| injected(at))?..][..buffer.len()]);
+        buffer.copy_from_slice(
+            &running.visible[index.ok_or_else(|| injected(at))?..][..buffer.len()],
+        );
         Ok(())
     }
 
     fn write(&self, at: DeviceOffset, data: &[u8]) -> Result<()> {
         let index = self.locate(at, data.len()).expect("a write outside the device");
-        assert!((index | data.len()).is_multiple_of(self.start.sector), "a write of part of a sector");
+        assert!(
+            (index | data.len()).is_multiple_of(self.start.sector),
+            "a write of part of a sector"
+        );
         let mut running = self.running();
         let (fails, lies) = (running.strikes(Fault::Write), running.strikes(Fault::Lie));
         let mut data = Arc::<[u8]>::from(data);

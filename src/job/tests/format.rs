@@ -21,7 +21,8 @@ fn fixture() -> std::sync::Arc<Disk> {
 }
 
 fn holds(device: &dyn Device, side: &str) -> bool {
-    let sides: std::collections::HashMap<String, Vec<(u64, u64, u32)>> = serde_json::from_str(SIDES).unwrap();
+    let sides: std::collections::HashMap<String, Vec<(u64, u64, u32)>> =
+        serde_json::from_str(SIDES).unwrap();
     let crc = |at, len| crc32fast::hash(&device.read_vec(DeviceOffset(at), Bytes(len)).unwrap());
     sides[side].iter().all(|&(at, len, expected)| crc(at, len) == expected)
 }
@@ -48,17 +49,41 @@ fn a_kept_image_is_restored_resumed_and_committed() {
 fn the_head_a_marker_and_a_segment_have_these_bytes() {
     let head = Head::decode(IMAGE, DeviceOffset(0)).unwrap().unwrap();
     let golden = |bytes: &[u8], fields: &[&str]| {
-        assert_eq!(hex(bytes), format!("{:0<width$}", fields.concat().replace(' ', ""), width = 2 * bytes.len()));
+        assert_eq!(
+            hex(bytes),
+            format!("{:0<width$}", fields.concat().replace(' ', ""), width = 2 * bytes.len())
+        );
     };
-    golden(&head.encode(DeviceOffset(0)), &["HEAD"]);
-    golden(&IMAGE[4096..4608], &["MARKER"]);
-    golden(&IMAGE[head.trail.newest.link.segment.copies[0].0 as usize..][..64], &["SEGMENT"]);
+    golden(
+        &head.encode(DeviceOffset(0)),
+        &[
+            "4653584648454144 a866a73c 01000000", // magic, crc, version
+            "00 a3803d8fdab6812477d5a98dafde5837 fc00d2496b", // position, job, started
+            "fc00400400 fb0002 00",               // size, sector, no spare
+            "03 00 00 01 00",                     // generation, state, edge, resumable, salvaged
+            "fc00200100 fb0022",                  // mirror, source mirror
+            "fc00360400 fc00ca0200 fb000a 2be38332", // opening
+            "03 fc00320400 fc009e0300 fb0004 a780ab1e fb0038 fc00100300", // the newest batch
+            "01 02 fc00d20100 fc00860100 fb0002 e6b0b4d8 fb0020 fc00160400", // the one before
+            "fb00d8 fc00800100 fc001a0300 fb00d0", // figures
+            "066265666f7265 056166746572 00 02ff4c 00 00 00", // description
+        ],
+    );
+    golden(
+        &IMAGE[4096..4608],
+        &["465358465645494c a3803d8fdab6812477d5a98dafde5837 0010000000000000"],
+    );
+    golden(
+        &IMAGE[head.trail.newest.link.segment.copies[0].0 as usize..][..64],
+        &["465358465345474d a3803d8fdab6812477d5a98dafde5837 03 00"],
+    );
 }
 
 #[test]
 fn each_entry_has_these_bytes() {
     let range = Extent::new(DeviceOffset(1 << 32), Bytes(4096));
-    let transfer = Transfer { crc: Crc::of(b"123456789"), ..Transfer::new(range, DeviceOffset(1 << 20)) };
+    let transfer =
+        Transfer { crc: Crc::of(b"123456789"), ..Transfer::new(range, DeviceOffset(1 << 20)) };
     for (entry, bytes) in [
         (Entry::Move(transfer), "01 fd0000000001000000 fc00001000 fb0010 2639f4cb"),
         (Entry::Carry(transfer), "02 fd0000000001000000 fc00001000 fb0010 2639f4cb"),
@@ -80,7 +105,8 @@ fn the_longest_head_and_entry_fit() {
     let far = DeviceOffset((1 << 62) - 4096);
     let range = Extent::new(far, Bytes(far.0));
     let transfer = Transfer::new(Extent::new(far, Transfer::LONGEST), far);
-    for entry in [Entry::Move(transfer), Entry::Hold { part: range, at: far }, Entry::Claim(range)] {
+    for entry in [Entry::Move(transfer), Entry::Hold { part: range, at: far }, Entry::Claim(range)]
+    {
         assert!(codec::encoded_len(&entry) <= Entry::LONGEST_PLAIN.as_usize());
     }
     let mut head = Head::decode(IMAGE, DeviceOffset(0)).unwrap().unwrap();
@@ -97,12 +123,17 @@ fn the_longest_head_and_entry_fit() {
     head.description = description.abridged();
     head.geometry.size = Bytes(far.0 + 512);
     head.geometry.spare = Some(fsxform_restore::log::Spare { id: head.job, size: large });
-    head.edge = Some(fsxform_restore::log::Edge { side: fsxform_restore::log::Side::Target, crc: transfer.crc });
+    head.edge = Some(fsxform_restore::log::Edge {
+        side: fsxform_restore::log::Side::Target,
+        crc: transfer.crc,
+    });
     (head.started, head.generation, head.mirror, head.source_mirror) = (u64::MAX, far.0, far, far);
     let figures = &mut head.figures;
-    (figures.moved, figures.to_move, figures.room.used, figures.room.left) = (large, large, large, large);
+    (figures.moved, figures.to_move, figures.room.used, figures.room.left) =
+        (large, large, large, large);
     (head.opening.segment.copies, head.opening.segment.len) = ([far; 2], Bytes::mib(1));
-    head.trail.newest = fsxform_restore::log::BatchRef { sequence: far.0, link: head.opening, span: range };
+    head.trail.newest =
+        fsxform_restore::log::BatchRef { sequence: far.0, link: head.opening, span: range };
     head.trail.before = Some(head.trail.newest);
     assert_eq!(Head::decode(&head.encode(far), far).unwrap(), Some(head));
 }
@@ -114,22 +145,9 @@ fn a_later_version_is_refused_unwritten() {
     let crc = Crc::of(&image[12..512]);
     image[8..12].copy_from_slice(&crc.0);
     let disk = Disk::new(Platter::new(image, IMAGE.len(), 512));
-    assert!(restore(&disk, true).is_err_and(|error| error.kind == Kind::Refused && error.what.contains("newer")));
+    assert!(
+        restore(&disk, true)
+            .is_err_and(|error| error.kind == Kind::Refused && error.what.contains("newer"))
+    );
     assert_eq!(disk.request_count(), 0);
-}
-
-#[test]
-fn zz_make_fixture() {
-    use super::scenario::*;
-    let recipe = Recipe { shape: Shape::Crowded, sector: 512, used: 112 << 10, free: 96 << 10, spare: 0, longest_run: 8, kinds: [EXT, XFS] };
-    let s = Scenario::tightest(recipe, 5);
-    let disk = Disk::new(s.platter.clone());
-    s.convert(disk.device()).unwrap();
-    let seq = |n| Head::decode(&disk.after(n).bytes, DeviceOffset(0)).unwrap().map(|h| h.trail.newest.sequence);
-    println!("batches {:?}", seq(disk.request_count()));
-    let half = seq(disk.request_count()).unwrap() / 2 + 1;
-    let n = (0..).find(|&n| seq(n) == Some(half)).unwrap();
-    std::fs::write("/var/tmp/core-log-v1.img", &*disk.after(n).bytes).unwrap();
-    let runs = |c: &Content| c.used.iter().map(|r| (r.start.0, r.len.0, crc32fast::hash(&c.bytes[indexes(r)]))).collect::<Vec<_>>();
-    std::fs::write("/var/tmp/core-log-v1.json", format!("{}\n", serde_json::json!({"source": runs(&s.source), "target": runs(&s.target)}))).unwrap();
 }

@@ -21,7 +21,10 @@ fn no_log_causes_a_panic_or_a_stray_write() {
         scenario.convert(running.device()).and_then(|mut job| job.commit()).unwrap();
         for _ in 0..200 {
             let disk = Disk::new(running.after(random.usize(..=running.request_count())).landed());
-            let byte = |_| [0, 1, 2, 0xfd, 0xff, random.u8(..), random.u8(..), random.u8(..)][random.usize(..8)];
+            let byte = |_| {
+                [0, 1, 2, 0xfd, 0xff, random.u8(..), random.u8(..), random.u8(..)]
+                    [random.usize(..8)]
+            };
             let script: Vec<u8> = (0..8 + seed * 2).map(byte).collect();
             mangle::mangle(&disk.device(), &script);
             _ = resume(&Disk::new(disk.now()), true);
@@ -44,7 +47,9 @@ fn no_plan_causes_a_panic_or_a_stray_write() {
             let disk = Disk::new(armed.now());
             let mut log = Log::find(&disk.device()).unwrap().unwrap();
             let mut batch = log.history().batches.remove(1);
-            let Some(Entry::Plan(Blob(layout))) = batch.entries.last_mut() else { panic!("batch 1 is the plan") };
+            let Some(Entry::Plan(Blob(layout))) = batch.entries.last_mut() else {
+                panic!("batch 1 is the plan")
+            };
             let at = random.usize(..layout.len().min(160));
             layout[at] = [0, 0xfd, layout[at] ^ 2, layout[at] ^ 16][random.usize(..4)];
             log.head.trail = batch.previous.unwrap();

@@ -55,7 +55,13 @@ impl Model {
                 device.write(range.start, &data).map(|()| self.note(range, &data))
             }
         };
-        assert!(outcome.as_ref().err().is_none_or(|error| choice >= 4 && error.errno == Some(libc::ENOSPC)), "{outcome:?}");
+        assert!(
+            outcome
+                .as_ref()
+                .err()
+                .is_none_or(|error| choice >= 4 && error.errno == Some(libc::ENOSPC)),
+            "{outcome:?}"
+        );
         (during, outcome.is_ok())
     }
 
@@ -80,13 +86,26 @@ fn attach(scenario: &Scenario, seed: u64) -> (Arc<Disk>, Guarded, Model) {
     let (device, content) = match seed % 3 {
         0 => (Guarded::new(scenario.convert(disk.device()).unwrap()).unwrap(), &scenario.target),
         1 => {
-            let job = Job::checkpoint(disk.device(), scenario.free.clone(), &keys, description, scenario.spare);
+            let job = Job::checkpoint(
+                disk.device(),
+                scenario.free.clone(),
+                &keys,
+                description,
+                scenario.spare,
+            );
             (Guarded::new(job.unwrap()).unwrap(), &scenario.source)
         }
         _ => {
             let device = Guarded::collecting(disk.device());
-            scenario.free.within(Extent::from_zero(disk.size())).for_each(|run| device.discard(run).unwrap());
-            assert_eq!((disk.request_count(), device.stage()), (0, Stage::Collecting), "trims are not passed down");
+            scenario
+                .free
+                .within(Extent::from_zero(disk.size()))
+                .for_each(|run| device.discard(run).unwrap());
+            assert_eq!(
+                (disk.request_count(), device.stage()),
+                (0, Stage::Collecting),
+                "trims are not passed down"
+            );
             device.checkpoint(&keys, description, scenario.spare).unwrap();
             (device, &scenario.source)
         }
@@ -106,7 +125,8 @@ fn judge(platter: Platter, source: &Content, flushed: &Content, random: &mut Rng
     assert_eq!(restore(&back, false).expect(context), Verdict::Restored, "{context}");
     assert!(back.look(|bytes| source.is_in(bytes)), "{context}: not the source");
 
-    let device = Guarded::new(reopen(&ahead, false).expect(context).expect(context)).expect(context);
+    let device =
+        Guarded::new(reopen(&ahead, false).expect(context).expect(context)).expect(context);
     assert!(shows(&device, flushed), "{context}: a flushed write is gone");
     let mut model = Model::new(flushed);
     (0..3).for_each(|_| _ = model.step(&device, random));
@@ -133,10 +153,17 @@ fn flushed_writes_survive_any_power_cut_and_can_all_be_undone() {
             }
         }
         device.commit().unwrap();
-        (0..20).for_each(|_| assert!(model.step(&device, &mut random).1, "a pass-through has room"));
-        assert!(device.stage() == Stage::Committed && disk.look(|bytes| model.now.is_in(bytes)), "seed {seed}");
+        (0..20)
+            .for_each(|_| assert!(model.step(&device, &mut random).1, "a pass-through has room"));
+        assert!(
+            device.stage() == Stage::Committed && disk.look(|bytes| model.now.is_in(bytes)),
+            "seed {seed}"
+        );
     }
-    assert!((50..1500).contains(&refused), "both a full and a roomy device must be met, but {refused} writes failed");
+    assert!(
+        (50..1500).contains(&refused),
+        "both a full and a roomy device must be met, but {refused} writes failed"
+    );
 }
 
 #[test]
@@ -153,7 +180,10 @@ fn a_restore_after_writes_can_be_cut_anywhere_and_cannot_be_turned_round() {
             if let Ok(Some(mut job)) = Job::open(cut.device())
                 && job.state() == State::Restoring
             {
-                assert!(job.relocate().is_err_and(|error| error.kind == Kind::Refused), "seed {seed}");
+                assert!(
+                    job.relocate().is_err_and(|error| error.kind == Kind::Refused),
+                    "seed {seed}"
+                );
             }
             restore(&cut, true).unwrap();
             assert!(cut.look(|bytes| scenario.source.is_in(bytes)), "seed {seed}, request {count}");
@@ -170,10 +200,17 @@ fn the_start_of_a_checkpoint_can_be_cut_anywhere() {
             let cut = disk.after(count).cut(&mut random);
             let (back, ahead) = (Disk::new(cut.clone()), Disk::new(cut));
             restore(&back, true).unwrap();
-            assert!(back.look(|bytes| scenario.source.is_in(bytes)), "seed {seed}, request {count}");
+            assert!(
+                back.look(|bytes| scenario.source.is_in(bytes)),
+                "seed {seed}, request {count}"
+            );
             match reopen(&ahead, true).unwrap().map(Guarded::new) {
-                Some(Ok(device)) => assert!(shows(&device, &scenario.source), "seed {seed}, request {count}"),
-                Some(Err(error)) => assert!(error.kind == Kind::Refused && !scenario.source.kind.stamped, "{error}"),
+                Some(Ok(device)) => {
+                    assert!(shows(&device, &scenario.source), "seed {seed}, request {count}")
+                }
+                Some(Err(error)) => {
+                    assert!(error.kind == Kind::Refused && !scenario.source.kind.stamped, "{error}")
+                }
                 None => {}
             }
         }
@@ -186,7 +223,11 @@ fn a_range_written_after_its_trim_is_not_free() {
     let (disk, mut source) = (Disk::new(scenario.platter.clone()), scenario.source.clone());
     let device = Guarded::collecting(disk.device());
     let refusal = device.checkpoint(&[], Description::default(), None).unwrap_err();
-    assert_eq!((refusal.kind, device.stage()), (Kind::Refused, Stage::Collecting), "nothing is free yet");
+    assert_eq!(
+        (refusal.kind, device.stage()),
+        (Kind::Refused, Stage::Collecting),
+        "nothing is free yet"
+    );
     for (index, run) in scenario.free.within(Extent::from_zero(disk.size())).enumerate() {
         device.discard(run).unwrap();
         if index % 3 == 0 {
@@ -209,13 +250,19 @@ fn sequential_overwrites_share_their_flushes_and_can_use_nearly_all_the_room() {
     Rng::with_seed(0).fill(&mut original);
     let disk = Disk::new(Platter::new(original.clone(), 2 * HALF, 4096));
     let free = ExtentSet::from_iter([extent(HALF..2 * HALF)]);
-    let device = Guarded::new(Job::checkpoint(disk.device(), free, &[], Description::default(), None).unwrap()).unwrap();
+    let device = Guarded::new(
+        Job::checkpoint(disk.device(), free, &[], Description::default(), None).unwrap(),
+    )
+    .unwrap();
     let overwrite = |block: &u64| device.write(DeviceOffset(block * 4096), &[1; 4096]).is_ok();
     assert!((0..2048).all(|block| overwrite(&block)));
     let batches = Log::find(&disk.device()).unwrap().unwrap().head.trail.newest.sequence;
     assert!(batches < 20, "{batches} batches");
     let written = 2048 + (2048..).take_while(overwrite).count();
-    assert!(written * 4096 > HALF / 10 * 8 && device.room().left < Bytes::kib(64), "{written} blocks");
+    assert!(
+        written * 4096 > HALF / 10 * 8 && device.room().left < Bytes::kib(64),
+        "{written} blocks"
+    );
     restore(&disk, false).unwrap();
     assert!(disk.look(|bytes| bytes[..HALF] == original[..HALF]));
 }

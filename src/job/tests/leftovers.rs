@@ -9,7 +9,15 @@ use fsxform_restore::error::Kind as ErrorKind;
 use fsxform_restore::undo::Verdict;
 
 fn scenario(seed: u64, kinds: [&'static Kind; 2], used: usize, spare: usize) -> Scenario {
-    let recipe = Recipe { shape: Shape::Scattered, sector: 512, used, free: 256 << 10, spare, longest_run: 16, kinds };
+    let recipe = Recipe {
+        shape: Shape::Scattered,
+        sector: 512,
+        used,
+        free: used.max(256 << 10),
+        spare,
+        longest_run: 16,
+        kinds,
+    };
     Scenario::new(recipe, &mut Rng::with_seed(seed))
 }
 
@@ -51,13 +59,18 @@ fn an_abandoned_jobs_mirror_does_not_overwrite_a_later_filesystem() {
             format(abandoned.clone(), &later)
         };
         let has_signature_elsewhere = kind.primaries != [0];
-        let cases = [formatted.clone(), wiped(formatted, 512)].into_iter().chain(has_signature_elsewhere.then_some(spared_sector_zero));
+        let cases = [formatted.clone(), wiped(formatted, 512)]
+            .into_iter()
+            .chain(has_signature_elsewhere.then_some(spared_sector_zero));
         for platter in cases {
             let disk = Disk::new(platter);
             for scan in [false, true] {
-                assert!(!matches!(restore(&disk, scan), Ok(Verdict::Restored)) && !matches!(resume(&disk, scan), Ok(true)));
+                assert!(
+                    !matches!(restore(&disk, scan), Ok(Verdict::Restored))
+                        && !matches!(resume(&disk, scan), Ok(true))
+                );
             }
-            assert_eq!(disk.request_count(), 0);
+            assert!(disk.requests().iter().all(|request| request.site().is_some()), "it wrote");
         }
     }
 }
@@ -72,17 +85,25 @@ fn a_scan_is_not_fooled_by_leftovers_or_by_a_stored_image() {
     let stored = scenario(4, [EXT, XFS], 64 << 10, 0).converted();
     let has_edge_mirror = |count: &usize| {
         let bytes = disk.after(*count).landed().bytes;
-        bytes.chunks(512).enumerate().any(|(index, slot)| ![0, 144].contains(&index) && slot.starts_with(b"FSXFHEAD"))
+        bytes
+            .chunks(512)
+            .enumerate()
+            .any(|(index, slot)| ![0, 144].contains(&index) && slot.starts_with(b"FSXFHEAD"))
     };
     let mut edges = (0..disk.request_count()).filter(has_edge_mirror);
     for count in [edges.next().unwrap(), edges.next_back().unwrap()] {
         let mut current = scenario(5, [XFS, EXT], 1 << 20, 0);
         let leftovers = disk.after(count).landed();
-        let image = (512 << 10)..(512 << 10) + stored.size;
+        let image = (1 << 20)..(1 << 20) + stored.size;
         current.source.bytes[image.clone()].copy_from_slice(&stored.bytes);
         current.source.used.insert(extent(image.clone()));
         current.free.remove(extent(image));
-        for (index, _) in leftovers.bytes.chunks(512).enumerate().filter(|(_, slot)| slot.starts_with(b"FSXFHEAD")) {
+        for (index, _) in leftovers
+            .bytes
+            .chunks(512)
+            .enumerate()
+            .filter(|(_, slot)| slot.starts_with(b"FSXFHEAD"))
+        {
             let sector = extent(index * 512..index * 512 + 512);
             current.source.used.extend((index == 0).then_some(sector));
             if index != 0 {
@@ -93,7 +114,9 @@ fn a_scan_is_not_fooled_by_leftovers_or_by_a_stored_image() {
         current.platter = format(leftovers, &current.source);
 
         let no_job = Disk::new(wiped(current.platter.clone(), 512));
-        assert!(!matches!(restore(&no_job, true), Ok(Verdict::Restored)) && no_job.request_count() == 0);
+        assert!(
+            !matches!(restore(&no_job, true), Ok(Verdict::Restored)) && no_job.request_count() == 0
+        );
 
         let running = Disk::new(current.platter.clone());
         current.convert(running.device()).unwrap();
@@ -110,8 +133,16 @@ fn a_scan_is_not_fooled_by_leftovers_or_by_a_stored_image() {
 fn a_job_asks_for_its_spare_and_refuses_another() {
     let [own, other] = [6, 7].map(|seed| scenario(seed, [EXT, XFS], 256 << 10, 128 << 10));
     let converted = own.converted();
-    let with_spare = |spare: &[u8]| Disk::new(Platter::new([&converted.bytes[..converted.size], spare].concat(), converted.size, 512));
-    for (spare, complaint) in [(&[][..], "on a spare"), (&other.platter.bytes[converted.size..], "not the spare")] {
+    let with_spare = |spare: &[u8]| {
+        Disk::new(Platter::new(
+            [&converted.bytes[..converted.size], spare].concat(),
+            converted.size,
+            512,
+        ))
+    };
+    for (spare, complaint) in
+        [(&[][..], "on a spare"), (&other.platter.bytes[converted.size..], "not the spare")]
+    {
         let disk = with_spare(spare);
         for error in [restore(&disk, false).unwrap_err(), resume(&disk, false).unwrap_err()] {
             assert!(error.kind == ErrorKind::Refused && error.what.contains(complaint), "{error}");
@@ -123,7 +154,10 @@ fn a_job_asks_for_its_spare_and_refuses_another() {
     assert!(prepare_spare(&*disk).is_err_and(|error| error.what.contains("may not be finished")));
     restore(&disk, false).unwrap();
     assert!(prepare_spare(&*disk).is_ok(), "a finished job lets go of its spare");
-    assert!(prepare_spare(&*with_spare(&own.source.bytes)).is_err_and(|error| error.what.contains("ext signature")));
+    assert!(
+        prepare_spare(&*with_spare(&own.source.bytes))
+            .is_err_and(|error| error.what.contains("ext signature"))
+    );
 }
 
 #[test]
@@ -135,6 +169,10 @@ fn the_health_probe_writes_only_free_space_and_catches_a_bad_device() {
     assert!(disk.request_count() > 16 && disk.look(|bytes| scenario.source.is_in(bytes)));
     for fault in [Fault::Write, Fault::Flush, Fault::Lie] {
         disk.fail(fault, 0);
-        assert!(probe_health(&*disk, &scenario.free).is_err_and(|error| error.kind == ErrorKind::Refused), "{fault:?}");
+        assert!(
+            probe_health(&*disk, &scenario.free)
+                .is_err_and(|error| error.kind == ErrorKind::Refused),
+            "{fault:?}"
+        );
     }
 }

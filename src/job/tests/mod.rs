@@ -33,12 +33,16 @@ fn is_ours(bytes: &[u8]) -> bool {
 }
 
 fn restore(disk: &Arc<Disk>, scan: bool) -> Result<undo::Verdict> {
-    undo::restore(&disk.device(), Options { scan, ..Options::default() }, &mut ()).map(|outcome| outcome.verdict)
+    undo::restore(&disk.device(), Options { scan, ..Options::default() }, &mut ())
+        .map(|outcome| outcome.verdict)
 }
 
 /// Opens the job as a person would, who runs `fsxform-restore --scan --repair-head` if need be.
 fn reopen(disk: &Arc<Disk>, scan: bool) -> Result<Option<Job>> {
-    if scan && let Some(mut log) = undo::find(&disk.device(), Options { scan, ..Options::default() }, &mut ())? {
+    if scan
+        && let Some(mut log) =
+            undo::find(&disk.device(), Options { scan, ..Options::default() }, &mut ())?
+    {
         log.repair_head()?;
     }
     Job::open(disk.device())

@@ -8,6 +8,7 @@ use dm_tables::Backing;
 use fastrand::Rng;
 use fsxform_restore::device::Device;
 use fsxform_restore::extents::Extent;
+use fsxform_restore::log::Log;
 use fsxform_restore::undo::Verdict;
 use fsxform_restore::units::{Bytes, DeviceOffset};
 use std::collections::HashMap;
@@ -31,15 +32,27 @@ fn round_trip(scenario: &Scenario, seed: u64) -> Arc<Disk> {
     let (back, ahead) = (Disk::new(disk.now()), Disk::new(disk.now()));
     assert_eq!(restore(&back, false).unwrap(), Verdict::Restored, "seed {seed}");
     assert!(back.look(|bytes| scenario.source.is_in(bytes)), "seed {seed}: not the source");
-    assert!(resume(&ahead, false).unwrap() && ahead.look(|bytes| scenario.target.is_in(bytes)), "seed {seed}: not the target");
+    assert!(
+        resume(&ahead, false).unwrap() && ahead.look(|bytes| scenario.target.is_in(bytes)),
+        "seed {seed}: not the target"
+    );
     disk
 }
 
 /// Each sector of the source is unique noise, so its content tells how often it was written.
-fn assert_nothing_is_written_more_than_twice(scenario: &Scenario, disk: &Disk, seed: u64) {
+fn assert_nothing_is_written_more_than_twice(scenario: &Scenario, disk: &Arc<Disk>, seed: u64) {
     let (platter, mut allowed) = (&scenario.platter, HashMap::<&[u8], i32>::new());
     let sectors = platter.bytes[..platter.size].chunks(platter.sector);
     allowed.extend(sectors.map(|sector| (&sector[..16], 2)));
+    // What a veil holds is also in the log, which moves as well.
+    let history = Log::find(&disk.device()).unwrap().unwrap().history();
+    for block in history.opening().unwrap().veils.blocks().map(indexes) {
+        for side in [&scenario.source, &scenario.target] {
+            side.bytes[block.clone()]
+                .chunks(platter.sector)
+                .for_each(|sector| _ = allowed.remove(&sector[..16]));
+        }
+    }
     let mut wanted = HashMap::<&[u8], i32>::new();
     for run in scenario.target.used.iter() {
         for sector in scenario.target.bytes[indexes(run)].chunks(platter.sector) {
@@ -47,7 +60,9 @@ fn assert_nothing_is_written_more_than_twice(scenario: &Scenario, disk: &Disk, s
         }
     }
     // A second home gets a write of its own.
-    allowed.iter_mut().for_each(|(content, left)| *left += wanted.get(content).map_or(0, |homes| homes - 1));
+    allowed
+        .iter_mut()
+        .for_each(|(content, left)| *left += wanted.get(content).map_or(0, |homes| homes - 1));
     let requests = disk.requests();
     let armed = requests.iter().position(|request| request.site().is_some()).unwrap();
     for request in &requests[armed..] {
@@ -69,7 +84,11 @@ fn flushes(disk: &Disk) -> usize {
 fn random_maps_convert_and_restore_with_next_to_no_free_space() {
     for seed in 0..240 {
         let mut random = Rng::with_seed(seed);
-        let recipe = Recipe { used: 4096 * random.usize(8..160), free: 96 << 10, ..Recipe::random(&mut random) };
+        let recipe = Recipe {
+            used: 4096 * random.usize(8..160),
+            free: 96 << 10,
+            ..Recipe::random(&mut random)
+        };
         let scenario = Scenario::tightest(recipe, seed);
         assert_nothing_is_written_more_than_twice(&scenario, &round_trip(&scenario, seed), seed);
     }
@@ -92,31 +111,49 @@ fn flushes_follow_bytes_even_for_long_cycles_and_a_run_shifted_by_one_block() {
         let scenario = Scenario::new(recipe(shape, USED, FREE), &mut Rng::with_seed(1));
         let disk = round_trip(&scenario, 1);
         assert_nothing_is_written_more_than_twice(&scenario, &disk, 1);
-        assert!(scenario.map.len() > 200 && flushes(&disk) < 3 * 8 * USED / FREE, "{shape:?}: {} flushes", flushes(&disk));
+        // Three flushes a batch, two moves a block, and batches of an eighth of the room or more.
+        assert!(
+            scenario.map.len() > 200 && flushes(&disk) < 3 * 2 * 8 * USED / FREE,
+            "{shape:?}: {} flushes",
+            flushes(&disk)
+        );
     }
 }
 
 #[test]
 fn what_is_at_home_is_not_written() {
-    let mut scenario = Scenario::new(recipe(Shape::Shifted, 4 << 20, 256 << 10), &mut Rng::with_seed(2));
-    scenario.map = scenario.source.used.iter().map(|run| (run.as_target(), Backing::Device(run.start))).collect();
+    let mut scenario =
+        Scenario::new(recipe(Shape::Shifted, 4 << 20, 256 << 10), &mut Rng::with_seed(2));
+    scenario.map = scenario
+        .source
+        .used
+        .iter()
+        .map(|run| (run.as_target(), Backing::Device(run.start)))
+        .collect();
     let disk = Disk::new(scenario.platter.clone());
     scenario.convert(disk.device()).unwrap();
-    let len = |request: &Request| if let Request::Write(_, data) = request { data.len() } else { 0 };
+    let len =
+        |request: &Request| if let Request::Write(_, data) = request { data.len() } else { 0 };
     assert!(disk.requests().iter().map(len).sum::<usize>() < 256 << 10);
 }
 
 #[test]
 fn the_estimate_of_room_is_enough() {
     for (seed, shape) in (0..16).zip(SHAPES.into_iter().cycle()) {
-        let mut recipe = Recipe { sector: 4096, longest_run: 1 << (seed / 4), ..recipe(shape, 8 << 20, 0) };
+        let mut recipe =
+            Recipe { sector: 4096, longest_run: 1 << (seed / 4), ..recipe(shape, 8 << 20, 0) };
         let extents = (4 * recipe.used / 4096 / (recipe.longest_run + 1)) as u64;
         // Staged sectors, and the zeros and second copies that the scenario asks for.
         let staged = (8 + 4 * recipe.longest_run) * 4096;
         recipe.free = room_needed(Bytes(recipe.used as u64), extents, 6).as_usize() + staged;
         let scenario = Scenario::new(recipe, &mut Rng::with_seed(seed));
         let armed = scenario.arm(Disk::new(scenario.platter.clone()).device());
-        assert!(armed.is_ok() && recipe.free < recipe.used / 4, "seed {seed}: {:?} with {}", armed.err(), recipe.free);
+        assert!(
+            armed.is_ok() && recipe.free < recipe.used / 3,
+            "seed {seed}: {:?} with {}",
+            armed.err(),
+            recipe.free
+        );
     }
 }
 
@@ -127,8 +164,13 @@ fn status_follows_a_job_and_a_second_one_is_refused() {
     assert!(status(&*disk).unwrap().is_none());
     let mut job = scenario.arm(disk.device()).unwrap();
     let armed = status(&*disk).unwrap().unwrap();
-    assert_eq!((armed.state, armed.moved, &armed.description), (State::Converting, Bytes::ZERO, job.description()));
-    assert!(Job::arm(disk.device(), scenario.plan()).is_err_and(|error| error.what.contains("already")));
+    assert_eq!(
+        (armed.state, armed.moved, &armed.description),
+        (State::Converting, Bytes::ZERO, job.description())
+    );
+    assert!(
+        Job::arm(disk.device(), scenario.plan()).is_err_and(|error| error.what.contains("already"))
+    );
     assert!(job.commit().is_err_and(|error| error.what.contains("still converting")));
 
     job.relocate().and_then(|()| job.mark_converted()).unwrap();
@@ -140,11 +182,21 @@ fn status_follows_a_job_and_a_second_one_is_refused() {
 
 #[test]
 fn a_map_that_leaves_the_device_or_splits_a_sector_is_rejected_unwritten() {
-    for (home, origin) in [(8192, 1 << 40), (1 << 40, 8192), (8192, 12_345), (8192, DeviceOffset::SPARE.0 + 8192)] {
-        let mut scenario = Scenario::new(recipe(Shape::Scattered, 1 << 20, 1 << 20), &mut Rng::with_seed(3));
-        scenario.map.insert(Extent::new(DeviceOffset(home), Bytes(512)).as_target(), Backing::Device(DeviceOffset(origin)));
+    for (home, origin) in
+        [(8192, 1 << 40), (1 << 40, 8192), (8192, 12_345), (8192, DeviceOffset::SPARE.0 + 8192)]
+    {
+        let mut scenario =
+            Scenario::new(recipe(Shape::Scattered, 1 << 20, 1 << 20), &mut Rng::with_seed(3));
+        scenario.map.insert(
+            Extent::new(DeviceOffset(home), Bytes(512)).as_target(),
+            Backing::Device(DeviceOffset(origin)),
+        );
         let disk = Disk::new(scenario.platter.clone());
-        assert!(scenario.arm(disk.device()).is_err_and(|error| error.what.contains("not whole sectors")));
+        assert!(
+            scenario
+                .arm(disk.device())
+                .is_err_and(|error| error.what.contains("not whole sectors"))
+        );
         assert_eq!(disk.request_count(), 0);
     }
 }

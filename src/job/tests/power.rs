@@ -40,7 +40,11 @@ fn every_power_cut_can_be_restored_and_resumed() {
     };
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
     std::thread::scope(|scope| (0..threads).for_each(|_| _ = scope.spawn(work)));
-    println!("{} crash states, from seeds {first} to {}", states.into_inner(), seeds.into_inner() - 1);
+    println!(
+        "{} crash states, from seeds {first} to {}",
+        states.into_inner(),
+        seeds.into_inner() - 1
+    );
 }
 
 #[test]
@@ -54,8 +58,11 @@ fn leaving_out_any_one_flush_is_noticed() {
     }
     assert_eq!(sites.len(), 14, "docs/safety.md lists each flush: {sites:#?}");
     for site in sites {
-        let failure = scenarios.iter().find_map(|(scenario, seed)| Some((seed, Simulator::new(scenario, *seed, Some(site)).run().err()?)));
-        let (seed, why) = failure.unwrap_or_else(|| panic!("nothing fails without the flush at {site}"));
+        let failure = scenarios.iter().find_map(|(scenario, seed)| {
+            Some((seed, Simulator::new(scenario, *seed, Some(site)).run().err()?))
+        });
+        let (seed, why) =
+            failure.unwrap_or_else(|| panic!("nothing fails without the flush at {site}"));
         println!("without the flush at {site}, seed {seed} fails {why}");
     }
 }
@@ -65,7 +72,8 @@ fn leaving_out_any_one_flush_is_noticed() {
 fn after_a_failed_request_nothing_is_written_and_nothing_is_lost() {
     for seed in 0..6 {
         let scenario = Scenario::from_seed(seed);
-        let (mut simulator, mut random) = (Simulator::new(&scenario, seed, None), Rng::with_seed(seed));
+        let (mut simulator, mut random) =
+            (Simulator::new(&scenario, seed, None), Rng::with_seed(seed));
         let commits = seed % 2 == 0;
         for fault in [Fault::Read, Fault::Write, Fault::Flush, Fault::Lie] {
             let mut errors = 0;
@@ -82,13 +90,27 @@ fn after_a_failed_request_nothing_is_written_and_nothing_is_lost() {
                 let Some(struck) = disk.struck() else { break };
                 let context = format!("seed {seed}, {fault:?} number {after}");
                 if matches!(fault, Fault::Write | Fault::Flush) {
-                    assert!(outcome.is_err() && !job.is_ok_and(|mut job| commits && job.commit().is_ok()), "{context}: it carried on");
-                    assert_eq!(disk.request_count(), struck + usize::from(fault == Fault::Write), "{context}");
+                    assert!(
+                        outcome.is_err()
+                            && !job.is_ok_and(|mut job| commits && job.commit().is_ok()),
+                        "{context}: it carried on"
+                    );
+                    assert_eq!(
+                        disk.request_count(),
+                        struck + usize::from(fault == Fault::Write),
+                        "{context}"
+                    );
                 }
-                assert!(outcome.as_ref().err().is_none_or(|error| error.at.is_some()), "{context}: {outcome:?}");
+                assert!(
+                    outcome.as_ref().err().is_none_or(|error| error.at.is_some()),
+                    "{context}: {outcome:?}"
+                );
                 errors += u32::from(outcome.is_err());
-                let left = if fault == Fault::Read { disk.now() } else { disk.now().cut(&mut random) };
-                simulator.judge(left, past, u32::MAX).unwrap_or_else(|why| panic!("{context}: {why}"));
+                let left =
+                    if fault == Fault::Read { disk.now() } else { disk.now().cut(&mut random) };
+                simulator
+                    .judge(left, past, u32::MAX)
+                    .unwrap_or_else(|why| panic!("{context}: {why}"));
             }
             assert!(errors > 10, "seed {seed}: {fault:?} was hardly ever noticed");
         }

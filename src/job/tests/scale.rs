@@ -45,13 +45,23 @@ fn planning_ten_million_extents() {
     image.as_file().set_len(size.0).unwrap();
     let device = Arc::new(FileDevice::open(image.path(), Access::Write).unwrap());
     let (extents, description) = (map.len(), Description::default());
-    let plan = Plan { map, free, source_superblocks: vec![], target_superblocks: vec![], description, spare: None };
+    let plan = Plan {
+        map,
+        free,
+        source_superblocks: vec![],
+        target_superblocks: vec![],
+        description,
+        spare: None,
+    };
 
     let usage = || getrusage(UsageWho::RUSAGE_SELF).unwrap();
     let seconds = || (usage().user_time() + usage().system_time()).num_milliseconds() as f64 / 1e3;
     let (wall, before) = (std::time::Instant::now(), seconds());
     Job::arm(device, plan).unwrap();
-    let (wall, processor, peak) = (wall.elapsed().as_secs_f64(), seconds() - before, Bytes::kib(usage().max_rss() as u64));
-    println!("planner: {extents} extents on {size}: {wall:.1} s, {processor:.1} s of processor time, {peak} at the peak");
+    let (wall, processor, peak) =
+        (wall.elapsed().as_secs_f64(), seconds() - before, Bytes::kib(usage().max_rss() as u64));
+    println!(
+        "planner: {extents} extents on {size}: {wall:.1} s, {processor:.1} s of processor time, {peak} at the peak"
+    );
     assert!(peak < Bytes::gib(2));
 }

@@ -19,10 +19,15 @@ pub struct Kind {
     pub stamped: bool,
 }
 
-pub const EXT: &Kind = &Kind { primaries: &[1024], magic: &[(0x38, b"\x53\xef"), (0x18, &[2, 0, 0, 0])], stamped: true };
+pub const EXT: &Kind = &Kind {
+    primaries: &[1024],
+    magic: &[(0x38, b"\x53\xef"), (0x18, &[2, 0, 0, 0])],
+    stamped: true,
+};
 pub const XFS: &Kind = &Kind { primaries: &[0], magic: &[(0, b"XFSB")], stamped: true };
 const BTRFS: &Kind = &Kind { primaries: &[65536], magic: &[(0x40, b"_BHRfS_M")], stamped: true };
-const F2FS: &Kind = &Kind { primaries: &[1024, 5120], magic: &[(0, b"\x10\x20\xf5\xf2")], stamped: false };
+const F2FS: &Kind =
+    &Kind { primaries: &[1024, 5120], magic: &[(0, b"\x10\x20\xf5\xf2")], stamped: false };
 const JFS: &Kind = &Kind { primaries: &[32768], magic: &[(0, b"JFS1")], stamped: false };
 
 /// What a device must hold to be a given filesystem.
@@ -48,7 +53,11 @@ impl Content {
         // The mirror's block is veiled anyway, and more veils make a larger log.
         let block = if random.bool() { 18 } else { random.usize(20..size / 4096) };
         let backups = [block, block + 1].map(|block| block * 4096);
-        let backups = backups.into_iter().take(if block > 18 && size > 256 << 10 { 2 } else { 1 }).filter(|at| at + 4096 <= size).collect();
+        let backups = backups
+            .into_iter()
+            .take(if block > 18 && size > 256 << 10 { 2 } else { 1 })
+            .filter(|at| at + 4096 <= size)
+            .collect();
         let mut content = Self { kind, bytes: vec![0; size], used: ExtentSet::new(), backups };
         random.fill(&mut content.bytes);
         for at in content.superblocks().collect::<Vec<_>>() {
@@ -108,10 +117,12 @@ impl Recipe {
         let sector = if random.u8(..4) == 0 { 4096 } else { 512 };
         let spare = if random.u8(..8) == 0 { 96 << 10 } else { 0 };
         // Small ones are quick to judge, and have every step of the protocol all the same.
-        let used = (16 << 10) + sector * if random.u8(..16) == 0 { 64 } else { random.usize(6..16) };
+        let used =
+            (16 << 10) + sector * if random.u8(..16) == 0 { 64 } else { random.usize(6..16) };
         let free = if spare == 0 { 84 << 10 } else { 80 << 10 };
         let kinds = [(); 2].map(|()| [EXT, XFS, BTRFS, F2FS, JFS][random.usize(..5)]);
-        let (shape, longest_run) = (SHAPES[random.usize(..4)], random.usize(2..=(8192 / sector).max(4)));
+        let (shape, longest_run) =
+            (SHAPES[random.usize(..4)], random.usize(2..=(8192 / sector).max(4)));
         Self { shape, sector, used, free, spare, longest_run, kinds }
     }
 }
@@ -141,13 +152,18 @@ impl Scenario {
             let scenario = Self::new(recipe, &mut Rng::with_seed(seed));
             let disk = Disk::new(scenario.platter.clone());
             let Err(error) = scenario.arm(disk.device()) else { return scenario };
-            assert_eq!((error.errno, disk.request_count()), (Some(libc::ENOSPC), 0), "seed {seed}: {error}");
+            assert_eq!(
+                (error.errno, disk.request_count()),
+                (Some(libc::ENOSPC), 0),
+                "seed {seed}: {error}"
+            );
             recipe.free += (recipe.used / 256 + 1).next_multiple_of(4096);
         }
     }
 
     pub fn new(recipe: Recipe, random: &mut Rng) -> Self {
-        let [mut source, mut target] = recipe.kinds.map(|kind| Content::new(kind, recipe.size(), random));
+        let [mut source, mut target] =
+            recipe.kinds.map(|kind| Content::new(kind, recipe.size(), random));
         let mut bytes = source.bytes.clone();
         bytes.resize(recipe.size() + recipe.spare, 0);
         let disk = Disk::new(Platter::new(bytes, recipe.size(), recipe.sector));
@@ -166,7 +182,8 @@ impl Scenario {
         let mut platter = disk.now().landed();
 
         // What the target's own driver would have written to the staging device.
-        let mut stage: Vec<_> = free.iter().flat_map(|run| run.chunks(disk.sector_size())).collect();
+        let mut stage: Vec<_> =
+            free.iter().flat_map(|run| run.chunks(disk.sector_size())).collect();
         let veiled = |at: usize| [0, 1, 8, 16, 18].contains(&(at / 4096));
         stage.retain(|sector| !veiled(sector.start.0 as usize));
         random.shuffle(&mut stage);
@@ -176,7 +193,8 @@ impl Scenario {
             platter.bytes_mut()[index..][..content.len()].copy_from_slice(content);
             at
         };
-        let data: Vec<_> = runs.iter().flat_map(|&run| fixed.gaps(run)).filter(|_| random.u8(..8) != 0).collect();
+        let data: Vec<_> =
+            runs.iter().flat_map(|&run| fixed.gaps(run)).filter(|_| random.u8(..8) != 0).collect();
         let mut map = arrange(recipe, &data, &free, random);
         let places = (0..3).map(|_| random.usize(..recipe.size())).chain(target.superblocks());
         for home in places.map(sector_at) {
@@ -186,7 +204,9 @@ impl Scenario {
             let content = &mut target.bytes[indexes(home.home())];
             match backing {
                 Backing::Zero => content.fill(0),
-                Backing::Device(at) => content.copy_from_slice(&platter.bytes[platter.index(at)..][..content.len()]),
+                Backing::Device(at) => {
+                    content.copy_from_slice(&platter.bytes[platter.index(at)..][..content.len()])
+                }
             }
             target.used.insert(home.home());
         }
@@ -199,9 +219,22 @@ impl Scenario {
         Plan {
             map: self.map.clone(),
             free: self.free.clone(),
-            source_superblocks: self.source.superblocks().map(|at| DeviceOffset(at as u64)).collect(),
-            target_superblocks: self.target.superblocks().map(|at| TargetOffset(at as u64)).collect(),
-            description: Description { source, target, label: b"\xffL".to_vec(), ..Description::default() },
+            source_superblocks: self
+                .source
+                .superblocks()
+                .map(|at| DeviceOffset(at as u64))
+                .collect(),
+            target_superblocks: self
+                .target
+                .superblocks()
+                .map(|at| TargetOffset(at as u64))
+                .collect(),
+            description: Description {
+                source,
+                target,
+                label: b"\xffL".to_vec(),
+                ..Description::default()
+            },
             spare: self.spare,
         }
     }
@@ -236,22 +269,35 @@ fn random_runs(recipe: Recipe, random: &mut Rng) -> Vec<Extent<DeviceOffset>> {
 }
 
 /// Gives the runs of `data` their homes.
-fn arrange(recipe: Recipe, data: &[Extent<DeviceOffset>], free: &ExtentSet<DeviceOffset>, random: &mut Rng) -> Map {
+fn arrange(
+    recipe: Recipe,
+    data: &[Extent<DeviceOffset>],
+    free: &ExtentSet<DeviceOffset>,
+    random: &mut Rng,
+) -> Map {
     let (sector, whole) = (Bytes(recipe.sector as u64), extent(0..recipe.size()));
     let mut map = Map::new();
-    let mut contents: Vec<_> = data.iter().map(|run| (run.len, Backing::Device(run.start))).collect();
+    let mut contents: Vec<_> =
+        data.iter().map(|run| (run.len, Backing::Device(run.start))).collect();
     let mut homes = random_runs(recipe, random);
     match recipe.shape {
         Shape::Scattered => {
             let staying = data.len() / 4;
-            map.extend(data[..staying].iter().map(|run| (run.as_target(), Backing::Device(run.start))));
+            map.extend(
+                data[..staying].iter().map(|run| (run.as_target(), Backing::Device(run.start))),
+            );
             contents.drain(..staying);
         }
         Shape::Crowded => homes = free.within(whole).chain(homes).collect(),
         Shape::Cycles => homes = data.iter().cycle().skip(1).take(data.len()).copied().collect(),
         Shape::Shifted => {
             let up = random.bool();
-            homes = data.iter().map(|run| Extent::new(if up { run.start + sector } else { run.start - sector }, run.len)).collect();
+            homes = data
+                .iter()
+                .map(|run| {
+                    Extent::new(if up { run.start + sector } else { run.start - sector }, run.len)
+                })
+                .collect();
         }
     }
     if matches!(recipe.shape, Shape::Scattered | Shape::Crowded) {

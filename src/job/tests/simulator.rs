@@ -45,7 +45,10 @@ impl<'a> Simulator<'a> {
         job.relocate().and_then(|()| job.mark_converted()).map_err(|error| error.what)?;
         let converted = disk.request_count();
         job.commit().map_err(|error| error.what)?;
-        self.cut_everywhere(&disk, |done| Past { may_be_source: done < armed, may_be_target: done > converted })?;
+        self.cut_everywhere(&disk, |done| Past {
+            may_be_source: done < armed,
+            may_be_target: done > converted,
+        })?;
         self.require_finished(&disk, &self.scenario.target)?;
 
         let disk = Disk::omitting(disk.after(converted), self.omitted);
@@ -60,10 +63,12 @@ impl<'a> Simulator<'a> {
             platter.apply(request);
             self.sites.extend(request.site());
             // The cache is at its fullest just before a flush.
-            let tries = if matches!(requests.get(index + 1), Some(Request::Flush(_))) { 4 } else { 1 };
+            let tries =
+                if matches!(requests.get(index + 1), Some(Request::Flush(_))) { 4 } else { 1 };
             for _ in 0..tries {
                 let crashed = self.crash(&platter);
-                self.judge(crashed, past(index + 1), 1).map_err(|why| format!("after request {index}: {why}"))?;
+                self.judge(crashed, past(index + 1), 1)
+                    .map_err(|why| format!("after request {index}: {why}"))?;
             }
         }
         Ok(())
@@ -76,7 +81,8 @@ impl<'a> Simulator<'a> {
         }
         let mut cut = platter.cut(&mut self.random);
         let head = |at: DeviceOffset| Head::decode(&cut.bytes[cut.index(at)..], at).unwrap();
-        let mirrored = head(DeviceOffset(0)).is_some_and(|first| first.edge.is_none() && head(first.mirror).is_some());
+        let mirrored = head(DeviceOffset(0))
+            .is_some_and(|first| first.edge.is_none() && head(first.mirror).is_some());
         if mirrored && self.random.u8(..5) == 0 {
             self.random.fill(&mut cut.bytes_mut()[..platter.sector]);
         }
@@ -88,7 +94,8 @@ impl<'a> Simulator<'a> {
         let cut = disk.now().cut(&mut self.random);
         ensure(content.is_in(&cut.bytes), "the result was not durable")?;
         let places = (0..cut.size).step_by(512).map(|at| DeviceOffset(at as u64));
-        let mut heads = places.filter_map(|at| Head::decode(&cut.bytes[cut.index(at)..], at).unwrap());
+        let mut heads =
+            places.filter_map(|at| Head::decode(&cut.bytes[cut.index(at)..], at).unwrap());
         ensure(heads.next().is_none(), "a mirror was left behind")
     }
 
@@ -96,7 +103,8 @@ impl<'a> Simulator<'a> {
     pub fn judge(&mut self, platter: Platter, past: Past, depth: u32) -> Verdict {
         self.states += 1;
         let back = Disk::omitting(platter.clone(), self.omitted);
-        let found = [&self.scenario.source, &self.scenario.target].map(|side| back.look(|bytes| can_be_found(side, bytes, platter.sector)));
+        let found = [&self.scenario.source, &self.scenario.target]
+            .map(|side| back.look(|bytes| can_be_found(side, bytes, platter.sector)));
         for (side, found) in [&self.scenario.source, &self.scenario.target].into_iter().zip(found) {
             if found? {
                 self.use_it_and_recover(side, &platter)?;
@@ -107,15 +115,20 @@ impl<'a> Simulator<'a> {
         self.go_back(&back, scan, past)?;
         self.go_ahead(&ahead, scan, past)?;
 
-        for (disk, past) in [(back, Past { may_be_source: true, ..past }), (ahead, Past { may_be_target: true, ..past })] {
+        for (disk, past) in [
+            (back, Past { may_be_source: true, ..past }),
+            (ahead, Past { may_be_target: true, ..past }),
+        ] {
             let requests = disk.requests();
             self.sites.extend(requests.iter().filter_map(Request::site));
             if depth < DEEPEST && !requests.is_empty() && self.random.u8(..4) == 0 {
                 // A recovery's first steps are the ones that no ordinary run has.
-                let latest = if self.random.bool() { requests.len().min(8) } else { requests.len() };
+                let latest =
+                    if self.random.bool() { requests.len().min(8) } else { requests.len() };
                 let count = self.random.usize(1..=latest);
                 let crashed = self.crash(&disk.after(count));
-                self.judge(crashed, past, depth + 1).map_err(|why| format!("after request {count} of the recovery: {why}"))?;
+                self.judge(crashed, past, depth + 1)
+                    .map_err(|why| format!("after request {count} of the recovery: {why}"))?;
             }
         }
         Ok(())
@@ -135,7 +148,9 @@ impl<'a> Simulator<'a> {
     fn go_back(&self, disk: &Arc<Disk>, scan: bool, past: Past) -> Verdict {
         let holds = |content: &Content| disk.look(|bytes| content.is_in(bytes));
         match restore(disk, scan) {
-            Ok(undo::Verdict::Restored) => ensure(holds(&self.scenario.source), "restore did not give the source"),
+            Ok(undo::Verdict::Restored) => {
+                ensure(holds(&self.scenario.source), "restore did not give the source")
+            }
             Ok(undo::Verdict::NoLog) => self.require_an_end(disk, past),
             Err(error) if error.kind == Kind::Refused && past.may_be_target => {
                 let visible = disk.look(|bytes| shows_primary(&self.scenario.target, bytes));
@@ -147,7 +162,10 @@ impl<'a> Simulator<'a> {
 
     fn go_ahead(&self, disk: &Arc<Disk>, scan: bool, past: Past) -> Verdict {
         match resume(disk, scan) {
-            Ok(true) => ensure(disk.look(|bytes| self.scenario.target.is_in(bytes)), "resume did not give the target"),
+            Ok(true) => ensure(
+                disk.look(|bytes| self.scenario.target.is_in(bytes)),
+                "resume did not give the target",
+            ),
             Ok(false) => self.require_an_end(disk, past),
             // Such a filesystem does not show whether it was used.
             Err(error) if error.kind == Kind::Refused && past.may_be_source => {
@@ -160,16 +178,22 @@ impl<'a> Simulator<'a> {
 
     fn require_an_end(&self, disk: &Disk, past: Past) -> Verdict {
         let Scenario { source, target, .. } = self.scenario;
-        let whole = disk.look(|bytes| (past.may_be_source && source.is_in(bytes)) || (past.may_be_target && target.is_in(bytes)));
+        let whole = disk.look(|bytes| {
+            (past.may_be_source && source.is_in(bytes))
+                || (past.may_be_target && target.is_in(bytes))
+        });
         ensure(whole, "there is no log, and no whole filesystem")
     }
 
     /// Someone repairs, mounts and fills the filesystem. No command may then harm what they wrote.
     fn use_it_and_recover(&mut self, side: &Content, platter: &Platter) -> Verdict {
         let mut used = platter.landed();
-        let superblocks: Vec<_> = side.superblocks().chain([0]).map(|at| at / used.sector).collect();
+        let superblocks: Vec<_> =
+            side.superblocks().chain([0]).map(|at| at / used.sector).collect();
         let share = [0, 1, 16][self.random.usize(..3)];
-        for (index, sector) in used.bytes_mut()[..platter.size].chunks_mut(platter.sector).enumerate() {
+        for (index, sector) in
+            used.bytes_mut()[..platter.size].chunks_mut(platter.sector).enumerate()
+        {
             if self.random.u8(..16) < share && !superblocks.contains(&index) {
                 sector.fill(self.random.u8(1..));
             }
@@ -182,14 +206,27 @@ impl<'a> Simulator<'a> {
         let scan = self.needs_scan(&disk);
         let first = self.random.bool();
         for backwards in [first, !first] {
-            _ = if backwards { restore(&disk, scan).map(drop) } else { resume(&disk, scan).map(drop) };
+            _ = if backwards {
+                restore(&disk, scan).map(drop)
+            } else {
+                resume(&disk, scan).map(drop)
+            };
         }
         let harmed = disk.look(|bytes| {
             let slots = bytes[..used.size].chunks(512).zip(used.bytes.chunks(512)).enumerate();
-            slots.skip(if scan { used.sector / 512 } else { 0 }).find(|(_, (now, was))| now != was && !is_ours(was)).map(|(index, _)| index)
+            slots
+                .skip(if scan { used.sector / 512 } else { 0 })
+                .find(|(_, (now, was))| now != was && !is_ours(was))
+                .map(|(index, _)| index)
         });
-        ensure(harmed.is_none(), &format!("a recovery overwrote sector {harmed:?} of a filesystem that was in use"))?;
-        ensure(matches!(Log::find(&disk.device()), Ok(None)), "the log beside a used filesystem was not cleared")
+        ensure(
+            harmed.is_none(),
+            &format!("a recovery overwrote sector {harmed:?} of a filesystem that was in use"),
+        )?;
+        ensure(
+            matches!(Log::find(&disk.device()), Ok(None)),
+            "the log beside a used filesystem was not cleared",
+        )
     }
 }
 
@@ -204,10 +241,19 @@ fn can_be_found(side: &Content, bytes: &[u8], sector: usize) -> Result<bool, Str
         return Ok(false);
     }
     let mut body = side.used.clone();
-    side.superblocks().chain([0]).map(|at| at - at % sector).for_each(|at| body.remove(extent(at..at + sector)));
-    ensure(body.iter().map(indexes).all(|range| bytes[range.clone()] == side.bytes[range]), "a superblock shows while blocks are out of place")?;
+    side.superblocks()
+        .chain([0])
+        .map(|at| at - at % sector)
+        .for_each(|at| body.remove(extent(at..at + sector)));
+    ensure(
+        body.iter().map(indexes).all(|range| bytes[range.clone()] == side.bytes[range]),
+        "a superblock shows while blocks are out of place",
+    )?;
     // A used filesystem's sectors cannot be told from garbage, so garbage there would stay for good.
     let torn = side.backups.iter().any(|&at| !same(at) && !is_ours(&bytes[at..]));
-    ensure(!(torn && shows_primary(side, bytes)), "a mountable filesystem has a torn backup superblock")?;
+    ensure(
+        !(torn && shows_primary(side, bytes)),
+        "a mountable filesystem has a torn backup superblock",
+    )?;
     Ok(true)
 }

@@ -13,7 +13,8 @@ use fsxform_restore::units::DeviceOffset;
 /// Fills the job's store to its last chunk, as the kernel would for writes all over the device.
 fn write_through_a_snapshot(job: &mut Job, disk: &Disk, content: &mut Content, random: &mut Rng) {
     let store = Store::over(job.reserve_store().unwrap().iter());
-    let places: Vec<DeviceOffset> = store.extents().flat_map(|run| run.chunks(CHUNK)).map(|chunk| chunk.start).collect();
+    let places: Vec<DeviceOffset> =
+        store.extents().flat_map(|run| run.chunks(CHUNK)).map(|chunk| chunk.start).collect();
     let mut chunks: Vec<_> = (0..disk.size().as_usize() / 4096).collect();
     random.shuffle(&mut chunks);
     let header = [0x7041_6e53u32, 1, 1, 8].map(u32::to_le_bytes).concat();
@@ -29,7 +30,11 @@ fn write_through_a_snapshot(job: &mut Job, disk: &Disk, content: &mut Content, r
         random.fill(&mut content.bytes[range.clone()][if has_superblock { 2048 } else { 0 }..]);
         content.used.insert(extent(range.clone()));
         disk.write(place, &content.bytes[range]).unwrap();
-        metadata.last_mut().unwrap().1.extend([chunk as u64, index as u64].map(u64::to_le_bytes).concat());
+        metadata
+            .last_mut()
+            .unwrap()
+            .1
+            .extend([chunk as u64, index as u64].map(u64::to_le_bytes).concat());
     }
     for (index, mut bytes) in metadata {
         bytes.resize(4096, 0);
@@ -61,8 +66,14 @@ fn a_fold_can_be_cut_anywhere() {
             let cut = platter.cut(&mut random);
             let (back, ahead) = (Disk::new(cut.clone()), Disk::new(cut));
             assert_eq!(restore(&back, false).unwrap(), Verdict::Restored);
-            assert!(back.look(|bytes| scenario.source.is_in(bytes)), "seed {seed}, request {index}");
-            assert!(resume(&ahead, false).unwrap() && ahead.look(|bytes| written.is_in(bytes)), "seed {seed}, request {index}");
+            assert!(
+                back.look(|bytes| scenario.source.is_in(bytes)),
+                "seed {seed}, request {index}"
+            );
+            assert!(
+                resume(&ahead, false).unwrap() && ahead.look(|bytes| written.is_in(bytes)),
+                "seed {seed}, request {index}"
+            );
         }
     }
 }
