@@ -28,7 +28,7 @@ type Orders = (OsString, Option<OsString>, Role);
 pub fn start(path: &Path, spare: Option<&Path>, role: Role) -> Result<Attachment> {
     let absolute = |path| path::absolute(path).map(OsString::from);
     let orders: Orders = (absolute(path)?, spare.map(absolute).transpose()?, role);
-    let (_process, keeper) = helper::spawn(NAME)?;
+    let (_process, keeper) = helper::spawn(NAME, path)?;
     let (attachment, warning): (_, Option<String>) = keeper.call(&orders)?;
     warning.inspect(|warning| report::warning(warning));
     Ok(attachment)

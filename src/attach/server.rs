@@ -11,7 +11,7 @@ use dm_tables::Mode;
 use fsxform_restore::device::Device;
 use fsxform_restore::error::{Error, Result};
 use fsxform_restore::extents::Extent;
-use fsxform_restore::units::TargetOffset;
+use fsxform_restore::units::{Bytes, TargetOffset};
 use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 use std::sync::{Arc, OnceLock};
@@ -45,7 +45,7 @@ pub struct Server {
 
 impl Server {
     pub fn start(disk: &Disk, role: Role) -> Result<Self> {
-        let process = Dependant::spawn(NAME)?;
+        let process = Dependant::spawn(NAME, disk.path())?;
         let (channel, device) = (&process.channel, disk.device());
         disk.lend(channel)?;
         let warning = channel.call(&role)?;
@@ -80,7 +80,8 @@ impl Server {
 pub fn serve_if_asked() {
     helper::run_if_asked(NAME, |keeper| {
         let warning = sys::server::stay_out_of_reclaim().err().map(|cause| {
-            format!("cannot protect the block server from a shortage of memory: {cause}")
+            let needs = "it needs CAP_SYS_RESOURCE and CAP_IPC_LOCK";
+            format!("the block server may stall if memory runs out: {needs} ({})", cause.desc())
         });
         helper::end_with_parent(&keeper)?;
         let device = Disk::borrow(&keeper)?;
@@ -145,7 +146,13 @@ impl Blocks for Front {
     }
 
     fn write(&self, at: TargetOffset, data: &[u8]) -> Result<()> {
-        self.holes.get().map_or(Ok(()), |_| self.guarded.write(at.home(), data))
+        if self.holes.get().is_none() {
+            return Ok(());
+        }
+        user::with_buffer(Bytes::of(data), |aligned| {
+            aligned.copy_from_slice(data);
+            self.guarded.write(at.home(), aligned)
+        })
     }
 
     fn flush(&self) -> Result<()> {

@@ -10,7 +10,7 @@ use fsxform_restore::error::{Context, Error, Result};
 use fsxform_restore::extents::{Extent, ExtentSet};
 use fsxform_restore::units::{Bytes, DeviceOffset};
 use nix::sys::stat::{major, minor};
-use std::fs::File;
+use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -18,6 +18,13 @@ use std::sync::Arc;
 
 /// Connects to device-mapper, loading its modules if need be.
 pub fn connect() -> Result<Kernel> {
+    // A container may have the control node in a /dev of its own, where no new node ever appears.
+    let mounts = fs::read("/proc/self/mounts").context("cannot read /proc")?;
+    let mounts = String::from_utf8_lossy(&mounts);
+    let mut kinds = mounts.lines().filter_map(|line| line.split_once(" /dev "));
+    if kinds.next_back().is_some_and(|(_, kind)| !kind.starts_with("devtmpfs ")) {
+        return Err(Error::failed("/dev is not a devtmpfs"));
+    }
     let with_targets = || {
         let kernel = Kernel::open()?;
         match kernel.missing_targets()?.as_slice() {

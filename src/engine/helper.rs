@@ -15,6 +15,7 @@ use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::{self, Child, Command, Stdio};
 
 /// Typed messages between two processes of the same program.
@@ -92,11 +93,12 @@ enum KindVariants {
 }
 
 /// Starts the helper that calls [`run_if_asked`] with `name`. It may outlive this process.
-pub fn spawn(name: &str) -> Result<(Child, Channel)> {
+/// `device` is only for `ps` to show.
+pub fn spawn(name: &str, device: &Path) -> Result<(Child, Channel)> {
     let start = || -> io::Result<_> {
         let (ours, theirs) = UnixStream::pair()?;
         let mut command = Command::new("/proc/self/exe");
-        command.arg0("fsxform").arg(name).stdin(OwnedFd::from(theirs));
+        command.arg0("fsxform").arg(name).arg(device).stdin(OwnedFd::from(theirs));
         Ok((command.stdout(Stdio::null()).stderr(Stdio::null()).spawn()?, Channel(ours)))
     };
     start().context("cannot start the block server")
@@ -114,7 +116,7 @@ pub fn run_if_asked(name: &str, main: impl FnOnce(Channel) -> Result<()>) {
         // Signals meant for the command must not pull a disk from under a mounted filesystem.
         nix::unistd::setsid()?;
         SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]).thread_block()?;
-        nix::sys::prctl::set_name(c"fsxform-server")?;
+        nix::sys::prctl::set_name(c"fsxform")?;
         main(Channel(io::stdin().as_fd().try_clone_to_owned()?.into()))
     };
     process::exit(run().is_err().into());
@@ -129,8 +131,8 @@ pub struct Dependant {
 
 impl Dependant {
     /// The helper must begin with [`end_with_parent`].
-    pub fn spawn(name: &str) -> Result<Self> {
-        let (process, channel) = spawn(name)?;
+    pub fn spawn(name: &str, device: &Path) -> Result<Self> {
+        let (process, channel) = spawn(name, device)?;
         let mut helper = Self { channel, lifeline: None, process };
         let lifeline = memfd_create(c"fsxform-lifeline", MFdFlags::MFD_CLOEXEC)?;
         fcntl(&lifeline, FcntlArg::F_SETLK(&WHOLE_FILE))?;

@@ -57,6 +57,20 @@ pub fn serve(connection: OwnedFd, blocks: Arc<dyn Blocks>, export: Export) -> Re
     Ok(())
 }
 
+/// Lends this thread's page-aligned buffer. Clearing a new one for each request would cost as much
+/// as the copy into it.
+pub fn with_buffer<T>(len: Bytes, work: impl FnOnce(&mut [u8]) -> T) -> T {
+    thread_local! {
+        static BUFFER: RefCell<Buffer> = RefCell::new(Buffer::zeroed(LARGEST_REQUEST));
+    }
+    BUFFER.with_borrow_mut(|buffer| {
+        if Bytes::of(buffer) < len {
+            *buffer = Buffer::zeroed(len);
+        }
+        work(&mut buffer[..len.as_usize()])
+    })
+}
+
 struct OneFile {
     blocks: Arc<dyn Blocks>,
     export: Export,
@@ -139,20 +153,11 @@ impl Filesystem for OneFile {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        thread_local! {
-            static BUFFER: RefCell<Buffer> = RefCell::new(Buffer::zeroed(LARGEST_REQUEST));
-        }
         // The page cache asks for a whole page even at the end of the file.
         let len = Bytes(size.into()).min(self.export.size.saturating_sub(Bytes(offset)));
-        BUFFER.with_borrow_mut(|buffer| {
-            if Bytes::of(buffer) < len {
-                *buffer = Buffer::zeroed(len);
-            }
-            let data = &mut buffer[..len.as_usize()];
-            match self.blocks.read(TargetOffset(offset), data) {
-                Ok(()) => reply.data(data),
-                Err(error) => reply.error(errno(error)),
-            }
+        with_buffer(len, |data| match self.blocks.read(TargetOffset(offset), data) {
+            Ok(()) => reply.data(data),
+            Err(error) => reply.error(errno(error)),
         });
     }
 

@@ -9,7 +9,7 @@ mod snapshot;
 mod volumes;
 
 pub use export::export;
-pub use fuse::{Blocks, Export, serve};
+pub use fuse::{Blocks, Export, serve, with_buffer};
 pub use server::serve_if_asked;
 
 use super::helper::Dependant;
@@ -46,7 +46,7 @@ impl Server {
 
 impl UserMapper {
     pub fn start(disk: &Disk) -> Result<Self> {
-        let server = Dependant::spawn(server::NAME)?;
+        let server = Dependant::spawn(server::NAME, disk.path())?;
         disk.lend(&server.channel)?;
         let server = Arc::new(Server(Mutex::new(server)));
         Ok(Self { server, main: disk.main.clone(), has_spare: disk.spare.is_some() })
