@@ -55,9 +55,9 @@ pub fn status(device: &dyn Device) -> Result<Option<Status>> {
     }))
 }
 
-/// What a job may use of a spare of `size` bytes.
-pub fn spare_room(size: Bytes) -> Extent<DeviceOffset> {
-    Spare::room(size)
+/// What a job may use of the spare that `device` is joined with. It refuses as [`prepare_spare`] does.
+pub fn spare_room(device: &dyn Device) -> Result<Extent<DeviceOffset>> {
+    Spare::check(device).map(Spare::room)
 }
 
 /// Names the spare that `device` is joined with, and returns its room.

@@ -169,6 +169,7 @@ impl Log {
         // Now nothing can revive it, so the rest may be torn.
         changes.make_durable(Role::Backup)?;
         changes.write(Role::Plain)?;
+        self.take_spare()?;
 
         let former_mirror = self.head.mirror;
         (self.head.edge, self.head.mirror) = (None, veils::mirror(self.head.geometry));
@@ -190,13 +191,13 @@ impl Log {
         let now = face.veils.look(self.device())?;
         let wanted = self.revealed(face, &now);
         let changes = Changes::new(self, &face.veils, [&now, &wanted, &wanted]);
+        self.release_spare()?;
         // The reverse of hiding: whoever can find the filesystem finds the rest of it in place.
         changes.make_durable(Role::Plain)?;
         changes.make_durable(Role::Backup)?;
         changes.make_durable(Role::Primary)?;
         changes.make_durable(Role::SectorZero)?;
         self.erase_mirror(self.head.mirror)?;
-        self.release_spare()?;
         self.device().flush()
     }
 

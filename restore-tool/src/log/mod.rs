@@ -65,9 +65,7 @@ impl Log {
         let (device, mut written) = (Fused::new(device), Vec::new());
         let first = segment::write(&device, job, None, batches[0], &mut written)?;
         let trail = segment::write(&device, job, Some(first), batches[1], &mut written)?;
-        if geometry.spare.is_some() {
-            Spare::take(&device, job)?;
-        }
+
         let head = Head {
             job,
             started,

@@ -25,8 +25,8 @@ impl Spare {
         Extent::between(TAKEN_AT + BLOCK, NAME_AT + size.align_down(BLOCK))
     }
 
-    /// Gives the spare of `device` a new name, unless it holds something that would be missed.
-    pub fn prepare(device: &dyn Device) -> Result<Self> {
+    /// Refuses a spare that holds something that would be missed. Returns its size.
+    pub fn check(device: &dyn Device) -> Result<Bytes> {
         let size = device.spare_size().ok_or_else(|| Error::usage("no spare was given"))?;
         let refuse = |why: &str| {
             Err(Error::refused(
@@ -51,15 +51,16 @@ impl Spare {
         if let Some(job) = read_stamp(device, TAKEN_AT, TAKEN)? {
             return refuse(&format!("belongs to job {job}, which may not be finished"));
         }
-        let id = Id::random()?;
+        Ok(size)
+    }
+
+    /// Gives the spare of `device` a new name.
+    pub fn prepare(device: &dyn Device) -> Result<Self> {
+        let (size, id) = (Self::check(device)?, Id::random()?);
         let written = write_stamp(device, NAME_AT, NAMED, id)?;
         // Arming flushes it, before any head names it.
         read_back(device, &[written])?;
         Ok(Self { id, size })
-    }
-
-    pub(super) fn take(device: &dyn Device, job: Id) -> Result<()> {
-        write_stamp(device, TAKEN_AT, TAKEN, job).map(drop)
     }
 }
 
@@ -82,6 +83,12 @@ impl Log {
             spare.size, spare.id
         );
         Err(Error::refused(cause, remedy))
+    }
+
+    /// The spare is marked only between the edges, so that no crash leaves it marked with no log.
+    pub(super) fn take_spare(&self) -> Result<()> {
+        let mark = |_| write_stamp(self.device(), TAKEN_AT, TAKEN, self.head.job).map(drop);
+        self.head.geometry.spare.map_or(Ok(()), mark)
     }
 
     pub(super) fn release_spare(&self) -> Result<()> {

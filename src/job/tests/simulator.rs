@@ -3,6 +3,7 @@
 use super::disk::{Disk, Platter, Request, Site};
 use super::scenario::{Content, Scenario, extent, indexes};
 use super::{Verdict, ensure, is_ours, restore, resume};
+use crate::job::spare_room;
 use fastrand::Rng;
 use fsxform_restore::error::Kind;
 use fsxform_restore::log::{Head, Log};
@@ -182,7 +183,9 @@ impl<'a> Simulator<'a> {
             (past.may_be_source && source.is_in(bytes))
                 || (past.may_be_target && target.is_in(bytes))
         });
-        ensure(whole, "there is no log, and no whole filesystem")
+        ensure(whole, "there is no log, and no whole filesystem")?;
+        let stuck = self.scenario.spare.is_some() && spare_room(disk).is_err();
+        ensure(!stuck, "there is no log, but the spare is still marked as needed")
     }
 
     /// Someone repairs, mounts and fills the filesystem. No command may then harm what they wrote.

@@ -117,7 +117,8 @@ impl Outlook {
             && (source.volume.size, source.volume.block) == (fit.format.size, fit.block);
         let bytes_staying = staying(work, is_alike, &mut totals.placeable);
         let bytes_used = device.size() - source.free.total();
-        let spare = disk.spare().map_or(Bytes::ZERO, |spare| job::spare_room(spare.size()).len);
+        let spare = disk.spare().map(|_| job::spare_room(&*device)).transpose()?;
+        let spare = spare.map_or(Bytes::ZERO, |room| room.len);
         let bytes_free = source.free.total() + spare;
         let bytes_to_move = totals.mapped - bytes_staying + totals.copied + fit.metadata;
 

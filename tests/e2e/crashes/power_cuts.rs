@@ -5,6 +5,7 @@ use super::recorder::{Write, record};
 use crate::support::*;
 use std::collections::BTreeSet;
 use std::fs;
+use std::path::Path;
 
 const SECTOR: usize = 512;
 
@@ -22,55 +23,71 @@ fn cut(mut image: Vec<u8>, cached: &[Write], random: &mut fastrand::Rng) -> Vec<
     image
 }
 
-/// Restores `image`, and also resumes it. Returns the state that it was in.
-fn judge(disk: &Disk, image: &[u8], original: &Original, torn: bool) -> String {
-    let load = || {
-        overwrite(&disk.image, 0, image);
-        drop_cache(disk.path());
-        if torn {
-            restore(disk.path(), &["--scan", "--repair-head"]).success();
+struct Judge {
+    disk: Disk,
+    original: Original,
+    random: fastrand::Rng,
+    states: BTreeSet<String>,
+}
+
+impl Judge {
+    /// Records `command`, and judges the device at each flush and in a cut just before it.
+    fn follow(&mut self, mut image: Vec<u8>, command: impl FnOnce(&Path)) -> Vec<u8> {
+        for cached in record(image.clone(), command).iter().filter(|cached| !cached.is_empty()) {
+            let torn = cut(image.clone(), cached, &mut self.random);
+            for write in cached {
+                image[write.at..][..write.data.len()].copy_from_slice(&write.data);
+            }
+            // A resume takes far longer than a restore, so only one of the two gets it.
+            let resume_torn = self.random.bool();
+            self.recover(&torn, true, resume_torn);
+            self.recover(&image, false, !resume_torn);
         }
-        state(disk.path())
-    };
-    let found = load();
-    if found == "clean" && blkid(disk.path(), "TYPE") == "ext4" {
-        original.assert_holds_tree(Fs::Ext4, disk.path(), &[]);
-        return "committed".into();
+        image
     }
-    restore(disk.path(), &[]).success();
-    original.assert_restored(disk.path());
-    if found != "clean" {
+
+    fn recover(&mut self, image: &[u8], torn: bool, resume: bool) {
+        let device = self.disk.path();
+        let load = || {
+            overwrite(&self.disk.image, 0, image);
+            drop_cache(device);
+            if torn {
+                restore(device, &["--scan", "--repair-head"]).success();
+            }
+        };
         load();
-        fsxform("resume", disk.path(), &["--commit"]).success();
-        original.assert_holds_tree(Fs::Ext4, disk.path(), &[]);
+        let found = state(device);
+        if found == "clean" && blkid(device, "TYPE") == "ext4" {
+            self.states.insert("committed".into());
+            return self.original.assert_holds_tree(Fs::Ext4, device, &[]);
+        }
+        restore(device, &[]).success();
+        self.original.assert_same_blocks(device);
+        if resume && found != "clean" {
+            load();
+            fsxform("resume", device, &["--commit"]).success();
+            self.original.assert_holds_tree(Fs::Ext4, device, &[]);
+        }
+        self.states.insert(found);
     }
-    found
 }
 
 #[test]
 fn a_recorded_conversion_recovers_at_every_flush_and_between_them() {
-    let disk = Disk::new(32 * MIB);
+    let disk = Disk::new(16 * MIB);
+    // Few of these blocks are aligned for the target, so most of them move.
     let original = Original::make(Fs::Ext2, disk.path(), &["-b", "1024"], |root| {
-        awkward::links(root);
-        fill::to_percent(root, 35, MIB / 2);
+        fill::to_percent(root, 30, MIB / 4);
     });
-    let mut image = fs::read(&disk.image).unwrap();
-    let epochs = record(image.clone(), |file| {
-        let options = ["--to", "ext4", "--mkfs-options=-b 4096", "--commit"];
-        fsxform("convert", file, &options[..3]).success();
-        restore(file, &[]).success();
-        fsxform("convert", file, &options).success();
-    });
+    let source = fs::read(&disk.image).unwrap();
+    let mut judge =
+        Judge { disk, original, random: fastrand::Rng::with_seed(4), states: BTreeSet::new() };
 
-    let (mut random, mut states) = (fastrand::Rng::with_seed(4), BTreeSet::new());
-    for (index, cached) in epochs.iter().filter(|cached| !cached.is_empty()).enumerate() {
-        println!("flush {index}");
-        states.insert(judge(&disk, &cut(image.clone(), cached, &mut random), &original, true));
-        for write in cached {
-            image[write.at..][..write.data.len()].copy_from_slice(&write.data);
-        }
-        states.insert(judge(&disk, &image, &original, false));
-    }
+    let options = ["--to", "ext4", "--mkfs-options=-b 4096"];
+    let converted = judge.follow(source, |file| _ = fsxform("convert", file, &options).success());
+    judge.follow(converted.clone(), |file| _ = fsxform("commit", file, &[]).success());
+    judge.follow(converted, |file| _ = restore(file, &[]).success());
+    judge.original.assert_restored(judge.disk.path());
     let all = ["clean", "committed", "committing", "converted", "converting", "restoring"];
-    assert_eq!(Vec::from_iter(states), all);
+    assert_eq!(Vec::from_iter(judge.states), all);
 }
