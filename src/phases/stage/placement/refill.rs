@@ -15,6 +15,9 @@ use nix::fcntl::OFlag;
 /// The longest extent that btrfs preallocates.
 const STEP: Bytes = Bytes::mib(256);
 
+/// What btrfs holds back for the transactions in flight, beyond what they end up using.
+const WORKING_ROOM: Bytes = Bytes::mib(8);
+
 /// Creates the skeleton, and a canvas that leaves nothing unallocated: btrfs would rather make a
 /// new chunk than put a small extent among large ones.
 pub fn prepare(easel: &Easel, canvas: &mut Canvas, spans: &[Span]) -> Result<()> {
@@ -24,7 +27,7 @@ pub fn prepare(easel: &Easel, canvas: &mut Canvas, spans: &[Span]) -> Result<()>
     // So the metadata chunks for what is to come must be made now. No call asks for one, but this
     // option makes one follow each data chunk.
     let data: Bytes = spans.iter().map(|span| span.range.len).sum();
-    let to_come = data / 600 + Bytes(400) * spans.len() as u64;
+    let to_come = WORKING_ROOM + data / 600 + Bytes(400) * spans.len() as u64;
     let lacks_room = || btrfs_space::metadata_room(easel.site.root).map(|room| room < to_come);
     if lacks_room()? {
         easel.mount.reconfigure("metadata_ratio", "1")?;
