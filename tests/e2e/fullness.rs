@@ -35,13 +35,13 @@ fn one_file_larger_than_half_the_device() {
 
 #[test]
 fn freeing_what_the_refusal_asks_for_is_enough() {
-    for (source, target) in [(Fs::Ext4, Fs::Xfs), (Fs::Ext4, Fs::Btrfs), (Fs::Xfs, Fs::Ext4)] {
+    for (source, target) in [(Fs::Ext4, Fs::Xfs), (Fs::Ext4, Fs::Btrfs), (Fs::Ext2, Fs::Ext4)] {
         let disk = Disk::new(400 * MIB);
         source.mkfs(disk.path(), &[]);
         let mount = source.mount(disk.path());
         awkward::tree(mount.path(), source);
         fill::file(&mount.join("ballast"), 150 * MIB);
-        fill::to_percent(mount.path(), if source == Fs::Xfs { 99 } else { 97 }, 8 * MIB);
+        fill::to_percent(mount.path(), 97, 8 * MIB);
         drop(mount);
         let options = ["--to", target.name(), "--json", "--commit"];
         let plan = fsxform("plan", disk.path(), &options).refused().json();
