@@ -4,7 +4,7 @@ use super::{overwrite, records, restore_signalled};
 use crate::support::*;
 use std::fs::{self, File};
 
-/// XFS needs this much. The other tests are quicker on less.
+/// XFS needs this much, and ext4 then has a backup superblock. The other tests are quicker on less.
 const LARGE: u64 = 304 * MIB;
 const SMALL: u64 = 64 * MIB;
 
@@ -101,7 +101,7 @@ fn a_source_that_is_used_beside_a_log_is_not_harmed() {
 
 #[test]
 fn a_source_that_e2fsck_revives_from_a_backup_is_not_harmed() {
-    let (disk, original) = source(Fs::Ext4, SMALL);
+    let (disk, original) = source(Fs::Ext4, LARGE);
     convert_until(&disk, Fs::Ext4, || blkid(disk.path(), "TYPE").is_empty());
     let repair = Outcome::of(&mut command!("e2fsck", "-fy", disk.path()));
     assert!(matches!(repair.status, Some(0 | 1)), "{repair}");
