@@ -20,6 +20,7 @@ use std::sync::Arc;
 const BATCH_BYTES: Bytes = Bytes::mib(256);
 /// Parking costs a second write, so it is for batches that would be this many times smaller without.
 const PARKING_GAIN: u64 = 8;
+const MOST_GONE: usize = 1 << 22;
 
 #[derive(Default)]
 pub struct Batch {
@@ -36,6 +37,11 @@ pub struct Planner {
     floating: Zoned,
     /// Content that has not left its origin, and whose origin is another's home.
     obstacles: ExtentSet<DeviceOffset>,
+    /// Sources that went home but may still be among the obstacles. Only parking needs to know,
+    /// and taking them out in order, many at a time, is several times faster.
+    gone: Vec<Extent<DeviceOffset>>,
+    /// Homes are filled in sweeps across the device, and this is how far the current one has got.
+    sweep: DeviceOffset,
     /// From a home to where its content waits.
     parked: ExtentMap<DeviceOffset, DeviceOffset>,
     /// Where the current batch put floating content.
@@ -57,8 +63,21 @@ impl Planner {
         let obstacles = on_homes.map(|(part, _)| part).collect();
         let away = routes.layout.steps.iter().map(|step| step.home().len).sum();
         let total = routes.claimed().map(|run| run.len).sum();
-        let (parked, evicted, moved) = Default::default();
-        Self { routes, sector, vacant, floating, obstacles, parked, evicted, total, away, moved }
+        let (gone, sweep, parked, evicted, moved) = Default::default();
+        Self {
+            routes,
+            sector,
+            vacant,
+            floating,
+            obstacles,
+            gone,
+            sweep,
+            parked,
+            evicted,
+            total,
+            away,
+            moved,
+        }
     }
 
     pub fn routes(&self) -> &Arc<Routes> {
@@ -99,9 +118,12 @@ impl Planner {
         while self.send_home(&mut batch).is_some() {}
         while self.evict(&mut batch, Zone::Home, &[Zone::Unclaimed, Zone::Fill]).is_some() {}
         while self.evict(&mut batch, Zone::Fill, &[Zone::Unclaimed]).is_some() {}
-        let parkable = self.parking_room(&batch).min(self.obstacles.total()).min(BATCH_BYTES);
-        if batch.bytes * PARKING_GAIN < parkable {
-            while self.park(&mut batch).is_some() {}
+        let worthwhile = batch.bytes * PARKING_GAIN;
+        if worthwhile < self.parking_room(&batch).min(BATCH_BYTES) {
+            self.update_obstacles();
+            if worthwhile < self.obstacles.total() {
+                while self.park(&mut batch).is_some() {}
+            }
         }
         batch.entries.first()?;
         batch.segments = allocate(&mut self.vacant, &batch.entries, self.sector)?;
@@ -124,7 +146,9 @@ impl Planner {
     }
 
     fn send_home(&mut self, batch: &mut Batch) -> Option<()> {
-        let vacant = self.vacant.first(&[Zone::Home])?;
+        let ahead = Extent::between(self.sweep, DeviceOffset::SPARE);
+        let ahead = self.vacant.of(Zone::Home).within(ahead).next();
+        let vacant = ahead.or_else(|| self.vacant.first(&[Zone::Home]))?;
         let step = self.routes.step_to(vacant.start)?;
         let (home, parked) = self.parked.tile(vacant.intersect(step.home())?).next()?;
         let from = parked.unwrap_or(step.origin().start + (home.start - step.home().start));
@@ -182,15 +206,21 @@ impl Planner {
             self.away = self.away.saturating_sub(transfer.len);
             self.moved += transfer.len;
             self.parked.remove(destination);
-            self.obstacles.remove(source);
-        } else if self.obstacles.overlaps(source) {
-            self.obstacles.remove(source);
-            self.parked.insert(self.routes.step_from(source.start)?.home_of(source), transfer.to);
-        } else {
+            self.gone.push(source);
+            self.sweep = destination.end();
+        } else if self.floating.overlaps(source) {
             self.floating.remove(source);
             self.evicted.push(destination);
+        } else {
+            self.obstacles.remove(source);
+            self.parked.insert(self.routes.step_from(source.start)?.home_of(source), transfer.to);
         }
         Some(())
+    }
+
+    fn update_obstacles(&mut self) {
+        self.gone.sort_unstable();
+        self.gone.drain(..).for_each(|source| self.obstacles.remove(source));
     }
 
     fn arrive(&mut self, entries: &[Entry], segments: &[Segment]) {
@@ -201,6 +231,9 @@ impl Planner {
         let log = segments.iter().flat_map(|segment| segment.places());
         self.evicted.drain(..).chain(log).for_each(|place| self.floating.insert(place));
         *self.floating.of_mut(Zone::Unclaimed) = ExtentSet::new();
+        if self.gone.len() > MOST_GONE {
+            self.update_obstacles();
+        }
     }
 
     /// Finds places for the target's veiled blocks, and leaves one for the mirror during a commit.

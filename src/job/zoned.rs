@@ -31,6 +31,10 @@ impl Zoned {
         zones.iter().find_map(|&zone| self.of(zone).iter().next())
     }
 
+    pub fn overlaps(&self, range: Extent<DeviceOffset>) -> bool {
+        self.sets.iter().any(|set| set.overlaps(range))
+    }
+
     pub fn insert(&mut self, range: Extent<DeviceOffset>) {
         for (part, zone) in self.routes.zones(range) {
             self.sets[zone as usize].insert(part);
