@@ -33,7 +33,15 @@ class Bench:
         self.binaries, self.folder = binaries.resolve(), folder
 
     def convert(self, device: Path, target: str, *more: str) -> list[str | Path]:
-        return [self.binaries / "fsxform", "convert", device, "--to", target, "--quiet", *more]
+        return [
+            self.binaries / "fsxform",
+            "convert",
+            device,
+            "--to",
+            target,
+            "--quiet",
+            *more,
+        ]
 
     def copy_out_and_back(self, device: Path) -> None:
         with tempfile.TemporaryDirectory(dir=self.folder) as elsewhere:
@@ -47,28 +55,55 @@ class Bench:
     def compare(self, workload: Workload, *, copy: bool = True) -> None:
         table(
             workload.name,
-            *["Run", "Seconds", "Time ratio", "Read", "Written", "Requests", "Non-sequential"],
+            *[
+                "Run",
+                "Seconds",
+                "Time ratio",
+                "Read",
+                "Written",
+                "Requests",
+                "Non-sequential",
+            ],
             *["Flushes", "Seconds on a spinning disk", "Extents before, after"],
             "MiB to move: planned, real",
         )
 
         def show(name: str, cost: Cost, used: int, *more: str) -> None:
-            ratios = [cost.seconds / peer.seconds, cost.read / used, cost.written / used]
+            ratios = [
+                cost.seconds / peer.seconds,
+                cost.read / used,
+                cost.written / used,
+            ]
             row(
                 *[name, f"{cost.seconds:.1f}", *(f"{ratio:.3f}" for ratio in ratios)],
-                *[cost.requests, cost.seeks, cost.flushes, f"{cost.on_a_spinning_disk():.0f}"],
+                *[
+                    cost.requests,
+                    cost.seeks,
+                    cost.flushes,
+                    f"{cost.on_a_spinning_disk():.0f}",
+                ],
                 *(more or ["", ""]),
             )
 
         with workload.fresh(self.folder, "ext4") as (device, used):
-            dd = ["dd", f"if={device}", "of=/dev/null", "bs=4M", "iflag=direct,count_bytes"]
+            dd = [
+                "dd",
+                f"if={device}",
+                "of=/dev/null",
+                "bs=4M",
+                "iflag=direct,count_bytes",
+            ]
             read = measure(device, partial(run, *dd, f"count={used}"))
             peer = measure(device, partial(run, "btrfs-convert", device))
             show("btrfs-convert", peer, used)
             show("one sequential read", read, used)
         if copy:
             with workload.fresh(self.folder, "ext4") as (device, used):
-                show("copy out and back", measure(device, partial(self.copy_out_and_back, device)), used)
+                show(
+                    "copy out and back",
+                    measure(device, partial(self.copy_out_and_back, device)),
+                    used,
+                )
         for source, target in PAIRS:
             with workload.fresh(self.folder, source) as (device, used):
                 cost, extents, moves = self.conversion(device, target)
@@ -76,7 +111,9 @@ class Bench:
 
     def conversion(self, device: Path, target: str) -> tuple[Cost, str, str]:
         files, extents = shape(device)
-        plan = json.loads(run(self.binaries / "fsxform", "plan", device, "--to", target, "--json"))
+        plan = json.loads(
+            run(self.binaries / "fsxform", "plan", device, "--to", target, "--json")
+        )
         output: list[str] = []
         command = self.convert(device, target, "--commit", "--json")
         cost = measure(device, lambda: output.append(run(*command)))
@@ -84,36 +121,76 @@ class Bench:
         files_after, extents_after = shape(device)
         if files_after != files:
             raise SystemExit(f"{files} files became {files_after}")
-        return cost, f"{extents}, {extents_after}", f"{plan['bytes_to_move'] // MIB}, {moved // MIB}"
+        return (
+            cost,
+            f"{extents}, {extents_after}",
+            f"{plan['bytes_to_move'] // MIB}, {moved // MIB}",
+        )
 
     def files(self) -> None:
         table("Many files, ext4 to XFS", "Files", "Seconds", "Time ratio", "Peak MiB")
         for links in (False, True):
             times = []
             for count in (100_000, 1_000_000):
-                workload = Workload("", count // 100_000 * 2 * GIB, small_files(count, links=links))
+                workload = Workload(
+                    "", count // 100_000 * 2 * GIB, small_files(count, links=links)
+                )
                 with workload.fresh(self.folder, "ext4") as (device, _):
-                    seconds, peak = time_and_memory(*self.convert(device, "xfs", "--commit"))
+                    seconds, peak = time_and_memory(
+                        *self.convert(device, "xfs", "--commit")
+                    )
                 times.append(seconds)
                 name = f"{count:,}" + (", each with a second link" if links else "")
                 row(name, f"{seconds:.1f}", f"{seconds / times[0]:.1f}", peak // MIB)
 
+    def planner(self) -> None:
+        test = [
+            "--bin",
+            "fsxform",
+            "--",
+            "--ignored",
+            "--nocapture",
+            "planning_ten_million",
+        ]
+        output = run("cargo", "test", "--release", "--locked", *test)
+        print(
+            f"\n### The planner\n\n{output.partition('planner: ')[2].splitlines()[0]}"
+        )
+
     def sparse(self) -> None:
-        table("A nearly empty 20 TiB device", "Run", "Seconds", "MiB read", "MiB written")
+        table(
+            "A nearly empty 20 TiB device", "Run", "Seconds", "MiB read", "MiB written"
+        )
         for source, target in PAIRS:
             workload = Workload("", 20 << 40, small_files(1000))
             with workload.fresh(Path("/dev/shm"), source) as (device, _):
-                cost = measure(device, partial(run, *self.convert(device, target, "--commit")))
-            row(f"{source} to {target}", f"{cost.seconds:.1f}", cost.read // MIB, cost.written // MIB)
+                cost = measure(
+                    device, partial(run, *self.convert(device, target, "--commit"))
+                )
+            row(
+                f"{source} to {target}",
+                f"{cost.seconds:.1f}",
+                cost.read // MIB,
+                cost.written // MIB,
+            )
 
     def full(self) -> None:
         table("A 16 GiB ext4 that is 98% full", "Step", "Seconds", "MiB written")
-        with Workload("", 16 * GIB, large_files(98)).fresh(self.folder, "ext4") as (device, _):
-            manifest = [sys.executable, SCRIPTS.parent / "tests/tree_manifest.py"]
+        with Workload("", 16 * GIB, large_files(98)).fresh(self.folder, "ext4") as (
+            device,
+            _,
+        ):
+            manifest: list[str | Path] = [
+                sys.executable,
+                SCRIPTS.parent / "tests/tree_manifest.py",
+            ]
             with mounted(device, "ro") as root:
                 before = run(*manifest, root)
-            restore = [self.binaries / "fsxform-restore", device]
-            for name, command in (("convert to XFS", self.convert(device, "xfs")), ("undo", restore)):
+            restore: list[str | Path] = [self.binaries / "fsxform-restore", device]
+            for name, command in (
+                ("convert to XFS", self.convert(device, "xfs")),
+                ("undo", restore),
+            ):
                 cost = measure(device, partial(run, *command))
                 row(name, f"{cost.seconds:.1f}", cost.written // MIB)
             run("e2fsck", "-fn", device)
@@ -124,16 +201,38 @@ class Bench:
     def guest(self) -> None:
         with tempfile.NamedTemporaryFile(dir=self.folder) as image:
             image.truncate(512 * MIB)
-            inside = [sys.executable, "-B", __file__, "--bin", str(self.binaries), "--in-guest"]
-            print(run(SCRIPTS / "guest-run", "--disk", image.name, "--", *inside), end="")
+            inside = [
+                sys.executable,
+                "-B",
+                __file__,
+                "--bin",
+                str(self.binaries),
+                "--in-guest",
+            ]
+            print(
+                run(SCRIPTS / "guest-run", "--disk", image.name, "--", *inside), end=""
+            )
 
     def in_guest(self) -> None:
-        table("In the emulated guest, ext4 to XFS", "Workload", "Run", "Seconds", "Time ratio")
+        table(
+            "In the emulated guest, ext4 to XFS",
+            "Workload",
+            "Run",
+            "Seconds",
+            "Time ratio",
+        )
         device = Path("/dev/guest-disk0").resolve()
         ours = partial(self.convert, device, "xfs", "--commit", "--engine")
         peer: list[str | Path] = ["fstransform", "--questions=no", device, "xfs"]
-        runs = {"fstransform": peer, "fsxform, dm": ours("dm"), "fsxform, user": ours("user")}
-        for name, fill in (("large files, 60% full", large_files(60)), ("5,000 files", small_files(5000))):
+        runs = {
+            "fstransform": peer,
+            "fsxform, dm": ours("dm"),
+            "fsxform, user": ours("user"),
+        }
+        for name, fill in (
+            ("large files, 60% full", large_files(60)),
+            ("5,000 files", small_files(5000)),
+        ):
             times = []
             for tool, command in runs.items():
                 Workload(name, 0, fill).build(device, "ext4")
@@ -147,6 +246,7 @@ def main() -> None:
         "small": lambda bench: bench.compare(SMALL),
         "huge": lambda bench: bench.compare(HUGE, copy=False),
         "files": Bench.files,
+        "planner": Bench.planner,
         "sparse": Bench.sparse,
         "full": Bench.full,
         "guest": Bench.guest,
@@ -154,8 +254,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("--bin", type=Path, required=True, help=argparse.SUPPRESS)
     parser.add_argument("--in-guest", action="store_true", help=argparse.SUPPRESS)
-    parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where images go")
-    parser.add_argument("section", nargs="*", help=f"{', '.join(sections)}; all by default")
+    parser.add_argument(
+        "--dir", type=Path, default=Path("/var/tmp"), help="where images go"
+    )
+    parser.add_argument(
+        "section", nargs="*", help=f"{', '.join(sections)}; all by default"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.section) - set(sections):
         parser.error(f"no such section: {', '.join(unknown)}")

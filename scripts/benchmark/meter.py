@@ -33,7 +33,9 @@ class Cost:
 
 
 def counters(device: Path) -> list[int]:
-    return [int(word) for word in Path(f"/sys/block/{device.name}/stat").read_text().split()]
+    return [
+        int(word) for word in Path(f"/sys/block/{device.name}/stat").read_text().split()
+    ]
 
 
 @contextmanager
@@ -47,7 +49,9 @@ def tracing(device: Path) -> Iterator[Path]:
         number = device.stat().st_rdev
         event = instance / "events/block/block_rq_issue"
         (instance / "buffer_size_kb").write_text("65536")
-        (event / "filter").write_text(f"dev == {os.major(number) << 20 | os.minor(number)}")
+        (event / "filter").write_text(
+            f"dev == {os.major(number) << 20 | os.minor(number)}"
+        )
         (event / "enable").write_text("1")
         yield instance / "trace"
     finally:
@@ -87,7 +91,14 @@ def measure(device: Path, work: Callable[[], object]) -> Cost:
         flushes = added[15]
         # The kernel counts each flush as a write too.
         requests = added[0] + added[4] - flushes
-        return Cost(seconds, added[2] * 512, added[6] * 512, requests, count_seeks(trace), flushes)
+        return Cost(
+            seconds,
+            added[2] * 512,
+            added[6] * 512,
+            requests,
+            count_seeks(trace),
+            flushes,
+        )
 
 
 def family_memory(ancestor: int) -> int:
@@ -97,7 +108,9 @@ def family_memory(ancestor: int) -> int:
         with suppress(OSError):
             fields = stat.read_text().rpartition(")")[2].split()
             parents[int(stat.parent.name)] = int(fields[1])
-            resident[int(stat.parent.name)] = int(fields[21]) * os.sysconf("SC_PAGE_SIZE")
+            resident[int(stat.parent.name)] = int(fields[21]) * os.sysconf(
+                "SC_PAGE_SIZE"
+            )
     family = {ancestor}
     while more := {pid for pid, parent in parents.items() if parent in family} - family:
         family |= more
@@ -108,7 +121,9 @@ def time_and_memory(*command: str | Path) -> tuple[float, int]:
     """The peak is that of the command and its children together, sampled five times a second."""
     drop_caches()
     began, peak = time.monotonic(), 0
-    with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL) as child:
+    with subprocess.Popen(
+        command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL
+    ) as child:
         while child.poll() is None:
             peak = max(peak, family_memory(child.pid))
             with suppress(subprocess.TimeoutExpired):

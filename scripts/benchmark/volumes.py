@@ -16,7 +16,9 @@ NOISE = memoryview(random.Random(1).randbytes(64 * MIB))
 
 
 def run(*command: str | Path) -> str:
-    done = subprocess.run(command, capture_output=True, text=True, check=False, input="")
+    done = subprocess.run(
+        command, capture_output=True, text=True, check=False, input=""
+    )
     if done.returncode != 0:
         raise SystemExit(f"{command} failed:\n{done.stdout}{done.stderr}")
     return done.stdout
@@ -94,7 +96,9 @@ class Workload:
             "xfs": ["-f", "-K"],
         }
         run(f"mkfs.{filesystem}", "-q", *options[filesystem], device)
-        with mounted(device, "noatime,noinit_itable" if filesystem == "ext4" else "noatime") as root:
+        with mounted(
+            device, "noatime,noinit_itable" if filesystem == "ext4" else "noatime"
+        ) as root:
             self.fill(root)
             os.sync()
             return bytes_used(root)
@@ -111,5 +115,7 @@ class Workload:
 def shape(device: Path) -> tuple[int, int]:
     """The number of files and of their extents, by filefrag."""
     with mounted(device, "ro") as root:
-        lines = run("find", root, "-type", "f", "-exec", "filefrag", "{}", "+").splitlines()
+        lines = run(
+            "find", root, "-type", "f", "-exec", "filefrag", "{}", "+"
+        ).splitlines()
     return len(lines), sum(int(line.split()[-3]) for line in lines)
