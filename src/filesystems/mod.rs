@@ -25,6 +25,7 @@ use std::ffi::OsString;
 use std::fmt;
 use std::os::fd::BorrowedFd;
 use std::path::Path;
+use support::fiemap::{Fiemap, Physical};
 use support::options::Accepted;
 
 pub trait Filesystem: Sync {
@@ -45,15 +46,25 @@ pub trait Filesystem: Sync {
     /// Mounts a new filesystem so that it writes no more than it must, and file data as it is.
     fn mount_target(&self, staging: &Path) -> Result<Mount>;
 
-    /// The blocks inside the filesystem that it does not use.
+    /// The blocks inside the filesystem that it does not use. By default the driver is asked.
     fn free_space(
         &self,
-        device: &dyn Device,
-        view: &Path,
+        _device: &dyn Device,
+        _view: &Path,
         mount: &Mount,
-    ) -> Result<ExtentSet<DeviceOffset>>;
+    ) -> Result<ExtentSet<DeviceOffset>> {
+        support::free_space::from_driver(mount)
+    }
 
-    fn locator(&self, device: &dyn Device, view: &Path, mount: &Mount) -> Result<Box<dyn Locator>>;
+    /// By default, FIEMAP's addresses are taken for those of the device.
+    fn locator(
+        &self,
+        _device: &dyn Device,
+        _view: &Path,
+        mount: &Mount,
+    ) -> Result<Box<dyn Locator>> {
+        Ok(Box::new(Fiemap { block: mount.block()?, addresses: Physical }))
+    }
 
     /// Corrects a scanned tree with what the driver does not show, and notes what is left behind.
     fn refine(&self, _: &Mount, _: &mut Tree, _: &mut Findings) -> Result<()> {

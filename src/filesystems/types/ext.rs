@@ -167,19 +167,6 @@ impl Filesystem for Ext {
             .or_else(|_| Mount::new("ext4", staging, options))
     }
 
-    fn free_space(
-        &self,
-        _: &dyn Device,
-        _: &Path,
-        mount: &Mount,
-    ) -> Result<ExtentSet<DeviceOffset>> {
-        free_space::from_driver(mount)
-    }
-
-    fn locator(&self, _: &dyn Device, _: &Path, mount: &Mount) -> Result<Box<dyn Locator>> {
-        Ok(Box::new(Fiemap { block: mount.block()?, addresses: Physical }))
-    }
-
     fn design(&self, format: &mut Format, needs: &Needs) -> Result<Layout> {
         let unusual = format.options != MkfsOptions::default();
         // On a small device mke2fs would choose blocks smaller than those that files lie in.

@@ -17,7 +17,7 @@ mod prelude {
     pub use crate::filesystems::support::fibmap::Fibmap;
     pub use crate::filesystems::support::fields::{self, Fields};
     pub use crate::filesystems::support::fiemap::{self, Fiemap, Physical};
-    pub use crate::filesystems::support::free_space::{self, Blocks};
+    pub use crate::filesystems::support::free_space::Blocks;
     pub use crate::filesystems::support::options::Accepted;
     pub use crate::filesystems::support::tool::{Program, Tool};
     pub use crate::filesystems::support::trial::{self, Trial};

@@ -87,19 +87,6 @@ impl Filesystem for Xfs {
         Mount::new("xfs", staging, "nouuid,nodiscard,logbsize=256k,allocsize=4096")
     }
 
-    fn free_space(
-        &self,
-        _: &dyn Device,
-        _: &Path,
-        mount: &Mount,
-    ) -> Result<ExtentSet<DeviceOffset>> {
-        free_space::from_driver(mount)
-    }
-
-    fn locator(&self, _: &dyn Device, _: &Path, mount: &Mount) -> Result<Box<dyn Locator>> {
-        Ok(Box::new(Fiemap { block: mount.block()?, addresses: Physical }))
-    }
-
     fn design(&self, format: &mut Format, needs: &Needs) -> Result<Layout> {
         let options = &mut format.options;
         if !options.has("-s") && options.setting("-d", "sectsize").is_none() {

@@ -87,3 +87,45 @@ fn any_other_filesystem_is_refused_by_name() {
     run!("mkfs.vfat", "-I", "--mbr=n", "-F", "16", disk.path());
     refusal(disk.path(), Fs::Ext4, &[]).says("FAT16 is not supported");
 }
+
+#[test]
+fn f2fs_jfs_and_reiserfs_keep_all_that_they_can_of_an_awkward_tree() {
+    in_guest_with_disks(&[80 * MIB], |disks| {
+        let unkept: [(_, _, &[&str]); 3] = [
+            (Fs::F2fs, "", &[]),
+            (Fs::Jfs, "time-range,flags", &["mtime", "atime", "flags", "allocated"]),
+            (
+                Fs::Reiserfs,
+                "time-range,time-precision,flags",
+                &["mtime", "atime", "flags", "allocated"],
+            ),
+        ];
+        for (target, losses, ignored) in unkept {
+            let original = Original::make(Fs::Ext2, &disks[0], &[], |root| {
+                let parts = [awkward::names, awkward::deep_path, awkward::times, awkward::flags];
+                parts.iter().for_each(|part| part(root));
+                let longest = if target == Fs::Reiserfs { 3976 } else { 4095 };
+                symlink("x".repeat(longest), root.join("long")).unwrap();
+            });
+            convert(&disks[0], target, losses, &[]);
+            original.assert_holds_tree(target, &disks[0], ignored);
+        }
+    });
+}
+
+#[test]
+fn ntfs_keeps_deep_paths_special_files_and_far_times() {
+    let disk = Disk::new(64 * MIB);
+    let original = Original::make(Fs::Ext2, disk.path(), &[], |root| {
+        [awkward::deep_path, awkward::times, awkward::special_files]
+            .iter()
+            .for_each(|part| part(root));
+        fs::write(root.join("Case"), "upper").unwrap();
+        fs::write(root.join("case"), "lower").unwrap();
+    });
+    convert(disk.path(), Fs::Ntfs, "modes,time-precision,uuid", &[]);
+    original.assert_holds_tree(Fs::Ntfs, disk.path(), &["mode", "mtime", "atime"]);
+    let old = Fs::Ntfs.mount(disk.path());
+    assert_eq!(run!("stat", "-c", "%.9Y", old.join("times/2100")), "4102444800.123456700\n");
+    assert_eq!(run!("stat", "-c", "%Y", old.join("times/1938")), "-1000000000\n");
+}
