@@ -175,15 +175,20 @@ pub struct Clock {
     pub earliest: i64,
     pub latest: i64,
     pub step_nanoseconds: u64,
+    /// Before this second, only whole seconds are kept.
+    pub fractions_from: i64,
 }
 
 impl Clock {
     pub const SECOND: u64 = 1_000_000_000;
-    pub const EXACT: Self = Self { earliest: i64::MIN, latest: i64::MAX, step_nanoseconds: 1 };
-    pub const SIGNED_32: Self =
-        Self { earliest: i32::MIN as i64, latest: i32::MAX as i64, step_nanoseconds: 1 };
-    pub const UNSIGNED_32: Self =
-        Self { earliest: 0, latest: u32::MAX as i64, step_nanoseconds: 1 };
+    pub const EXACT: Self = Self::between(i64::MIN, i64::MAX);
+    pub const SIGNED_32: Self = Self::between(i32::MIN as i64, i32::MAX as i64);
+    pub const UNSIGNED_32: Self = Self::between(0, u32::MAX as i64);
+
+    /// Linux drops the fraction in the first and the last second of a range.
+    pub const fn between(earliest: i64, latest: i64) -> Self {
+        Self { earliest, latest, step_nanoseconds: 1, fractions_from: earliest + 1 }
+    }
 
     pub const fn in_steps_of(self, step_nanoseconds: u64) -> Self {
         Self { step_nanoseconds, ..self }
@@ -196,9 +201,8 @@ impl Clock {
     /// What the filesystem will show after being given `time`.
     pub fn round(self, time: Timestamp) -> Timestamp {
         let seconds = time.seconds.clamp(self.earliest, self.latest);
-        // Linux drops the fraction in the first and the last second of the range.
-        let at_edge = seconds == self.earliest || seconds == self.latest;
-        let fraction = if at_edge { 0 } else { u64::from(time.nanoseconds) };
+        let has_fraction = (self.fractions_from..self.latest).contains(&seconds);
+        let fraction = if has_fraction { u64::from(time.nanoseconds) } else { 0 };
         let whole_step = (self.step_nanoseconds / Self::SECOND).max(1) as i64;
         Timestamp {
             seconds: seconds - seconds.rem_euclid(whole_step),

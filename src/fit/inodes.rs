@@ -94,8 +94,9 @@ impl Fitter<'_> {
     fn file(&mut self, size: Bytes, content: &mut Content) {
         let Content::Source { runs, .. } = content else { return };
         let whole = Extent::from_zero(size);
+        let stored = runs.iter().filter(|run| run.storage != Storage::Uninitialised);
         let present: Bytes =
-            runs.iter().filter_map(|run| run.range.intersect(whole)).map(|r| r.len).sum();
+            stored.filter_map(|run| run.range.intersect(whole)).map(|r| r.len).sum();
         if present < size && !self.keeps.holes {
             self.lose(LossKind::Holes);
         }

@@ -12,11 +12,8 @@ use fsxform_restore::units::{Bytes, DeviceOffset};
 /// The number of the first cluster.
 const FIRST: u64 = 2;
 /// From 1980 to 2107.
-pub const DOS_CLOCK: Clock = Clock {
-    earliest: DOS_EPOCH.seconds,
-    latest: 4_354_819_199,
-    step_nanoseconds: 2 * Clock::SECOND,
-};
+pub const DOS_CLOCK: Clock =
+    Clock::between(DOS_EPOCH.seconds, 4_354_819_199).in_steps_of(2 * Clock::SECOND);
 pub const KEEPS: Keeps = Keeps { atime: true, ..Keeps::NOTHING };
 pub const LIMITS: Limits = Limits {
     symlink: 0,

@@ -6,7 +6,7 @@ use super::fiemap::append;
 use super::mft::{Attribute, DATA, Mft, ROOT_RECORD, Record};
 use super::namespace::MOUNT_POINT;
 use crate::filesystems::{Findings, LossKind, XattrLimits};
-use crate::tree::{Body, EntryId, Inode, Names, Run, Storage, Xattr};
+use crate::tree::{Body, EntryId, Inode, Names, Run, Storage, Timestamp, Xattr};
 use fsxform_restore::device::Device;
 use fsxform_restore::error::{Error, Result};
 use fsxform_restore::extents::Extent;
@@ -99,7 +99,9 @@ pub struct File<'a> {
 impl File<'_> {
     pub fn refine(&self, inode: &mut Inode, findings: &mut Findings) -> Result<()> {
         let path = || self.names.display(self.entry);
-        let attributes = self.record.value(self.device, STANDARD_INFORMATION)?.le32(32);
+        let standard = self.record.value(self.device, STANDARD_INFORMATION)?;
+        let attributes = standard.le32(32);
+        (inode.mtime, inode.atime) = (timestamp(standard.le64(8)), timestamp(standard.le64(24)));
 
         findings.lose(LossKind::SecurityDescriptors, path);
         // ntfs-3g marks its own symlinks and special files as system files.
@@ -150,11 +152,9 @@ impl File<'_> {
             point.utf16(buffer + point.le16(8) as usize, point.le16(10) as usize / 2)
         };
         let is_relative = point.le32(16) & 1 != 0;
+        let is_resolved = !shown.starts_with(b"unsupported reparse") && !shown.contains(&b'\\');
         Ok(match (point.le32(0), shown.strip_prefix(MOUNT_POINT.as_bytes())) {
             (0 | WSL_SYMLINK, _) => Some(shown.to_vec()),
-            (SYMLINK, _) if is_relative && shown.starts_with(b"unsupported reparse") => {
-                Some(text(20).replace('\\', "/").into())
-            }
             (SYMLINK | JUNCTION, Some(from_root)) => {
                 let up = "/..".repeat(self.names.ancestry(self.entry).count() - 1);
                 let target = [b".", up.as_bytes(), from_root].concat();
@@ -166,11 +166,21 @@ impl File<'_> {
                         .to_vec(),
                 )
             }
-            (SYMLINK, None) if is_relative => Some(shown.to_vec()),
+            (SYMLINK, None) if is_relative && is_resolved => Some(shown.to_vec()),
             (SYMLINK, None) => Some(text(20).replace('\\', "/").into()),
             (JUNCTION, None) => Some(text(16).replace('\\', "/").into()),
             _ => None,
         })
+    }
+}
+
+/// From steps of 100 ns since 1601. The driver gets those before 1970 wrong.
+fn timestamp(steps: u64) -> Timestamp {
+    const PER_SECOND: u64 = 10_000_000;
+    const SECONDS_TO_1970: i64 = 11_644_473_600;
+    Timestamp {
+        seconds: (steps / PER_SECOND) as i64 - SECONDS_TO_1970,
+        nanoseconds: (steps % PER_SECOND * 100) as u32,
     }
 }
 

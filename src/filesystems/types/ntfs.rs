@@ -23,9 +23,11 @@ const BAD_CLUSTERS_RECORD: u64 = 8;
 const VOLUME_NAME: u64 = 0x60;
 const VOLUME_INFORMATION: u64 = 0x70;
 
-/// From 1601, in steps of 100 ns.
-const CLOCK: Clock =
-    Clock { earliest: -11_644_473_599, latest: 910_692_730_084, step_nanoseconds: 100 };
+/// From 1601, in steps of 100 ns. ntfs-3g misreads a fraction before 1970.
+const CLOCK: Clock = Clock {
+    fractions_from: 0,
+    ..Clock::between(-11_644_473_599, 910_692_730_084).in_steps_of(100)
+};
 
 static PROFILE: Profile = Profile {
     name: "ntfs",

@@ -112,5 +112,6 @@ fn ends_unwritten(inode: &Inode) -> bool {
     let (size, runs) = shape(inode);
     let last = Extent::between(FileOffset(size.saturating_sub(Bytes(1)).0), FileOffset(size.0));
     matches!(inode.body, Body::File { content: Content::Source { .. }, .. })
-        && storage_of(runs, last).any(|(_, it)| matches!(it, None | Some(Storage::Preallocated)))
+        && storage_of(runs, last)
+            .any(|(_, it)| !matches!(it, Some(Storage::Plain(_) | Storage::Opaque)))
 }

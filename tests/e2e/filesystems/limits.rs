@@ -93,7 +93,7 @@ fn f2fs_jfs_and_reiserfs_keep_all_that_they_can_of_an_awkward_tree() {
     in_guest_with_disks(&[80 * MIB], |disks| {
         let unkept: [(_, _, &[&str]); 3] = [
             (Fs::F2fs, "", &[]),
-            (Fs::Jfs, "time-range,flags", &["mtime", "atime", "flags", "allocated"]),
+            (Fs::Jfs, "time-range,time-precision,flags", &["mtime", "atime", "flags", "allocated"]),
             (
                 Fs::Reiserfs,
                 "time-range,time-precision,flags",
