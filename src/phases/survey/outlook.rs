@@ -125,14 +125,12 @@ impl Outlook {
         // Until commit the device holds the whole source, and all of the target that is not also
         // the source's: metadata, copies, and the zeros and duplicates among the mapped data.
         let added = totals.mapped - totals.places.total();
-        let added =
-            if fit.data_path == DataPath::Fold { added.max(LEAST_FOLD_ROOM) } else { added };
         let extents = (work.spans.len() + source.free.len()) as u64;
         let superblocks = source.superblocks.len() + TARGET_SUPERBLOCKS;
-        let to_work = fit.metadata
-            + totals.copied
-            + added
-            + job::room_needed(bytes_to_move, extents, superblocks);
+        let to_relocate = added + job::room_needed(bytes_to_move, extents, superblocks);
+        // Folding gives its room back before anything moves.
+        let to_fold = if fit.data_path == DataPath::Fold { LEAST_FOLD_ROOM } else { Bytes::ZERO };
+        let to_work = fit.metadata + totals.copied + to_relocate.max(to_fold);
         let excess = (totals.allocated + fit.overhead).saturating_sub(fit.format.size);
         let bytes_needed =
             if excess.is_zero() { to_work } else { to_work.max(bytes_free + excess) };
