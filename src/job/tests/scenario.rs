@@ -184,7 +184,9 @@ impl Scenario {
         // What the target's own driver would have written to the staging device.
         let mut stage: Vec<_> =
             free.iter().flat_map(|run| run.chunks(disk.sector_size())).collect();
-        let veiled = |at: usize| [0, 1, 8, 16, 18].contains(&(at / 4096));
+        let backups = target.backups.iter().map(|at| at / 4096);
+        let veils: Vec<_> = [0, 1, 8, 16, 18].into_iter().chain(backups).collect();
+        let veiled = |at: usize| veils.contains(&(at / 4096));
         stage.retain(|sector| !veiled(sector.start.0 as usize));
         random.shuffle(&mut stage);
         let mut staged = |content: &[u8]| {
