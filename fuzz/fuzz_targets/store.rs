@@ -22,7 +22,8 @@ libfuzzer_sys::fuzz_target!(|input: (u16, [u8; 16], bool, &[u8])| {
     let records = &records[..records.len().min(4096)];
     bytes[area * 4096..][..records.len()].copy_from_slice(records);
 
-    let (room, size) = (Extent::<DeviceOffset>::from_zero(Bytes::of(&bytes)), Bytes::SECTOR * sectors.into());
+    let (room, size) =
+        (Extent::<DeviceOffset>::from_zero(Bytes::of(&bytes)), Bytes::SECTOR * sectors.into());
     let Ok(map) = Store::over([room]).read(&Memory(bytes.into()), size) else { return };
     let mut taken = ExtentSet::new();
     for (run, backing) in map.iter() {

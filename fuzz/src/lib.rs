@@ -22,7 +22,9 @@ impl Device for Memory {
     fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result<()> {
         let bytes = self.0.lock().unwrap();
         let found = bytes.get(at.0 as usize..).and_then(|rest| rest.get(..buffer.len()));
-        found.map(|found| buffer.copy_from_slice(found)).ok_or_else(|| Error::failed("past the end"))
+        found
+            .map(|found| buffer.copy_from_slice(found))
+            .ok_or_else(|| Error::failed("past the end"))
     }
 
     fn write(&self, at: DeviceOffset, data: &[u8]) -> Result<()> {
