@@ -31,7 +31,8 @@ pub fn resolve(name: &OsStr) -> Result<PathBuf> {
     if found.is_empty() {
         found.extend(udev_link(tag, value));
     }
-    found.extend(block_devices().filter(|path| job_answers_to(path, tag, value)));
+    let uppermost = block_devices().filter_map(|(path, held)| (!held).then_some(path));
+    found.extend(uppermost.filter(|path| job_answers_to(path, tag, value)));
     let name = escape(name.as_bytes());
     match Vec::from_iter(found).as_slice() {
         [only] if !value.is_empty() => Ok(only.clone()),
@@ -74,13 +75,13 @@ fn udev_escape(value: &[u8]) -> Vec<u8> {
     value.iter().flat_map(escaped).collect()
 }
 
-/// Those that are not empty, and that no other device is stacked on.
-pub fn block_devices() -> impl Iterator<Item = PathBuf> {
+/// Those that are not empty, each with whether another device is stacked on it.
+pub fn block_devices() -> impl Iterator<Item = (PathBuf, bool)> {
     fs::read_dir("/sys/class/block").into_iter().flatten().flatten().filter_map(|entry| {
         let empty = fs::read(entry.path().join("size")).ok()? == b"0\n";
         let held =
             fs::read_dir(entry.path().join("holders")).is_ok_and(|mut all| all.next().is_some());
-        (!empty && !held).then(|| Path::new("/dev").join(entry.file_name()))
+        (!empty).then(|| (Path::new("/dev").join(entry.file_name()), held))
     })
 }
 

@@ -29,7 +29,11 @@ pub fn one(typed: &OsStr, spare: Option<PathBuf>) -> Result<(), Failure> {
 pub fn all() -> Result<(), Failure> {
     host::require_root()?;
     let (mut texts, mut devices) = (Vec::new(), Vec::new());
-    for path in device::block_devices() {
+    for (path, is_held) in device::block_devices() {
+        // What lies under a mapping may show its log too, but is not the device to name.
+        if is_held && !matches!(attach::attachment(&path), Ok(Some(_))) {
+            continue;
+        }
         let subject = Subject { path, spare: None };
         match look_at(&subject) {
             Ok(None) => {}

@@ -163,9 +163,12 @@ fn devices_are_found_by_tag_and_listed_while_blkid_sees_nothing() {
         fsxform("status", "LABEL=other", &[]).refused().says("LABEL=other");
 
         fsxform("convert", "LABEL=my data", &["--to", "ext4"]).success();
-        let devices = list()["devices"].as_array().unwrap().clone();
-        let [listed] = &devices[..] else { panic!("{devices:?}") };
-        assert_eq!(listed["device"], fs::canonicalize(&disks[1]).unwrap().to_str().unwrap());
+        for verb in ["attach", "detach"] {
+            fsxform(verb, &disks[1], &[]).success();
+            let devices = list()["devices"].as_array().unwrap().clone();
+            let [listed] = &devices[..] else { panic!("{devices:?}") };
+            assert_eq!(listed["device"], fs::canonicalize(&disks[1]).unwrap().to_str().unwrap());
+        }
         assert_eq!(
             (state(&by_uuid), blkid(&disks[1], "UUID")),
             ("converted".into(), String::new())
