@@ -75,9 +75,7 @@ def widened(spans: Iterable[Span], unit: int) -> list[Span]:
 
 
 def narrowed(spans: Iterable[Span], unit: int) -> list[Span]:
-    return joined(
-        (start + -start % unit, end - end % unit) for start, end in joined(spans)
-    )
+    return joined((start + -start % unit, end - end % unit) for start, end in joined(spans))
 
 
 def content_digest(fd: int, size: int) -> str:
@@ -97,9 +95,7 @@ def extents(fd: int) -> Iterator[tuple[Span, int]]:
     start = 0
     while True:
         request = bytearray(
-            FIEMAP_HEADER.pack(
-                start, (1 << 63) - 1 - start, FIEMAP_FLAG_SYNC, 0, FIEMAP_BATCH, 0
-            )
+            FIEMAP_HEADER.pack(start, (1 << 63) - 1 - start, FIEMAP_FLAG_SYNC, 0, FIEMAP_BATCH, 0)
             + bytes(FIEMAP_BATCH * FIEMAP_EXTENT.size)
         )
         fcntl.ioctl(fd, FS_IOC_FIEMAP, request)
