@@ -34,7 +34,7 @@ pub fn plan(args: &ConvertArgs) -> Result<(), Failure> {
             if !report::is_json() {
                 report::answer(text, json!({}));
             }
-            Err(refusal(Failure { error: subject.name_in(error), fields }))
+            Err(refusal(Failure::new(subject.name_in(error), fields)))
         }
     }
 }

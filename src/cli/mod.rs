@@ -21,12 +21,18 @@ use std::process::ExitCode;
 /// Why a command failed, and what `--json` still has to say.
 pub struct Failure {
     error: Error,
-    fields: Value,
+    fields: Box<Value>,
+}
+
+impl Failure {
+    fn new(error: Error, fields: Value) -> Self {
+        Self { error, fields: Box::new(fields) }
+    }
 }
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        Self { error, fields: json!({}) }
+        Self::new(error, json!({}))
     }
 }
 
@@ -35,7 +41,7 @@ pub fn main() -> ExitCode {
     match parse().map_err(Failure::from).and_then(run) {
         Ok(()) => ExitCode::SUCCESS,
         Err(Failure { error, fields }) => {
-            report::failure(&error, fields);
+            report::failure(&error, *fields);
             error.kind.exit_status().into()
         }
     }

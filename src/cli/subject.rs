@@ -99,7 +99,7 @@ impl Subject {
         };
         let state = status.ok().map(|status| status.map_or("clean", |status| status.state.name()));
         let fields = json!({ "device": self.to_string(), "state": state });
-        Failure { error: self.name_in(error), fields }
+        Failure::new(self.name_in(error), fields)
     }
 
     pub fn situation(&self, status: &Status) -> String {
