@@ -111,9 +111,7 @@ class Bench:
 
     def conversion(self, device: Path, target: str) -> tuple[Cost, str, str]:
         files, extents = shape(device)
-        plan = json.loads(
-            run(self.binaries / "fsxform", "plan", device, "--to", target, "--json")
-        )
+        plan = json.loads(run(self.binaries / "fsxform", "plan", device, "--to", target, "--json"))
         output: list[str] = []
         command = self.convert(device, target, "--commit", "--json")
         cost = measure(device, lambda: output.append(run(*command)))
@@ -132,13 +130,9 @@ class Bench:
         for links in (False, True):
             times = []
             for count in (100_000, 1_000_000):
-                workload = Workload(
-                    "", count // 100_000 * 2 * GIB, small_files(count, links=links)
-                )
+                workload = Workload("", count // 100_000 * 2 * GIB, small_files(count, links=links))
                 with workload.fresh(self.folder, "ext4") as (device, _):
-                    seconds, peak = time_and_memory(
-                        *self.convert(device, "xfs", "--commit")
-                    )
+                    seconds, peak = time_and_memory(*self.convert(device, "xfs", "--commit"))
                 times.append(seconds)
                 name = f"{count:,}" + (", each with a second link" if links else "")
                 row(name, f"{seconds:.1f}", f"{seconds / times[0]:.1f}", peak // MIB)
@@ -153,20 +147,14 @@ class Bench:
             "planning_ten_million",
         ]
         output = run("cargo", "test", "--release", "--locked", *test)
-        print(
-            f"\n### The planner\n\n{output.partition('planner: ')[2].splitlines()[0]}"
-        )
+        print(f"\n### The planner\n\n{output.partition('planner: ')[2].splitlines()[0]}")
 
     def sparse(self) -> None:
-        table(
-            "A nearly empty 20 TiB device", "Run", "Seconds", "MiB read", "MiB written"
-        )
+        table("A nearly empty 20 TiB device", "Run", "Seconds", "MiB read", "MiB written")
         for source, target in PAIRS:
             workload = Workload("", 20 << 40, small_files(1000))
             with workload.fresh(Path("/dev/shm"), source) as (device, _):
-                cost = measure(
-                    device, partial(run, *self.convert(device, target, "--commit"))
-                )
+                cost = measure(device, partial(run, *self.convert(device, target, "--commit")))
             row(
                 f"{source} to {target}",
                 f"{cost.seconds:.1f}",
@@ -209,9 +197,7 @@ class Bench:
                 str(self.binaries),
                 "--in-guest",
             ]
-            print(
-                run(SCRIPTS / "guest-run", "--disk", image.name, "--", *inside), end=""
-            )
+            print(run(SCRIPTS / "guest-run", "--disk", image.name, "--", *inside), end="")
 
     def in_guest(self) -> None:
         table(
@@ -254,12 +240,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("--bin", type=Path, required=True, help=argparse.SUPPRESS)
     parser.add_argument("--in-guest", action="store_true", help=argparse.SUPPRESS)
-    parser.add_argument(
-        "--dir", type=Path, default=Path("/var/tmp"), help="where images go"
-    )
-    parser.add_argument(
-        "section", nargs="*", help=f"{', '.join(sections)}; all by default"
-    )
+    parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where images go")
+    parser.add_argument("section", nargs="*", help=f"{', '.join(sections)}; all by default")
     arguments = parser.parse_args()
     if unknown := set(arguments.section) - set(sections):
         parser.error(f"no such section: {', '.join(unknown)}")

@@ -33,9 +33,7 @@ class Cost:
 
 
 def counters(device: Path) -> list[int]:
-    return [
-        int(word) for word in Path(f"/sys/block/{device.name}/stat").read_text().split()
-    ]
+    return [int(word) for word in Path(f"/sys/block/{device.name}/stat").read_text().split()]
 
 
 @contextmanager
@@ -49,9 +47,7 @@ def tracing(device: Path) -> Iterator[Path]:
         number = device.stat().st_rdev
         event = instance / "events/block/block_rq_issue"
         (instance / "buffer_size_kb").write_text("65536")
-        (event / "filter").write_text(
-            f"dev == {os.major(number) << 20 | os.minor(number)}"
-        )
+        (event / "filter").write_text(f"dev == {os.major(number) << 20 | os.minor(number)}")
         (event / "enable").write_text("1")
         yield instance / "trace"
     finally:
@@ -108,9 +104,7 @@ def family_memory(ancestor: int) -> int:
         with suppress(OSError):
             fields = stat.read_text().rpartition(")")[2].split()
             parents[int(stat.parent.name)] = int(fields[1])
-            resident[int(stat.parent.name)] = int(fields[21]) * os.sysconf(
-                "SC_PAGE_SIZE"
-            )
+            resident[int(stat.parent.name)] = int(fields[21]) * os.sysconf("SC_PAGE_SIZE")
     family = {ancestor}
     while more := {pid for pid, parent in parents.items() if parent in family} - family:
         family |= more
@@ -121,9 +115,7 @@ def time_and_memory(*command: str | Path) -> tuple[float, int]:
     """The peak is that of the command and its children together, sampled five times a second."""
     drop_caches()
     began, peak = time.monotonic(), 0
-    with subprocess.Popen(
-        command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL
-    ) as child:
+    with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL) as child:
         while child.poll() is None:
             peak = max(peak, family_memory(child.pid))
             with suppress(subprocess.TimeoutExpired):

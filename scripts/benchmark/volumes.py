@@ -16,9 +16,7 @@ NOISE = memoryview(random.Random(1).randbytes(64 * MIB))
 
 
 def run(*command: str | Path) -> str:
-    done = subprocess.run(
-        command, capture_output=True, text=True, check=False, input=""
-    )
+    done = subprocess.run(command, capture_output=True, text=True, check=False, input="")
     if done.returncode != 0:
         raise SystemExit(f"{command} failed:\n{done.stdout}{done.stderr}")
     return done.stdout
@@ -115,7 +113,5 @@ class Workload:
 def shape(device: Path) -> tuple[int, int]:
     """The number of files and of their extents, by filefrag."""
     with mounted(device, "ro") as root:
-        lines = run(
-            "find", root, "-type", "f", "-exec", "filefrag", "{}", "+"
-        ).splitlines()
+        lines = run("find", root, "-type", "f", "-exec", "filefrag", "{}", "+").splitlines()
     return len(lines), sum(int(line.split()[-3]) for line in lines)
