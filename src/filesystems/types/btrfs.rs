@@ -205,7 +205,7 @@ fn try_out(format: &Format, needs: &Needs) -> Result<Layout> {
         block,
         capacity: format
             .size
-            .saturating_sub(first_chunks + last_chunk + RESERVED_HEAD + Bytes::mib(8)),
+            .saturating_sub(first_chunks + last_chunk + RESERVED_HEAD + Bytes::mib(16)),
         mkfs_writes: trial.written()? + Bytes::mib(8),
         data_path: DataPath::Reserve((!mixed).then_some(Handover::Refill)),
         keeps: Keeps {
