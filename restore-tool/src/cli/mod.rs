@@ -4,7 +4,7 @@ mod dump;
 mod meter;
 mod output;
 
-use crate::device::{Access, Device, FileDevice, Joined, resolve};
+use crate::device::{Access, Device, FileDevice, Joined, require_no_run, resolve};
 use crate::error::{Error, Result};
 use crate::log::{Log, State};
 use crate::undo::{self, Options};
@@ -88,10 +88,15 @@ impl Arguments {
         // With nothing to do, it does not matter that the device is mounted or read-only.
         let device = open(&path, None, Access::Inspect)?;
         if !self.scan {
-            let state = if android::has_log(&*device) {
-                Some(State::Checkpoint)
-            } else {
-                Log::find(&device)?.map(|log| log.head.state)
+            let look = || -> Result<_> {
+                if android::has_log(&*device) {
+                    return Ok(Some(State::Checkpoint));
+                }
+                Ok(Log::find(&device)?.map(|log| log.head.state))
+            };
+            let state = match look()? {
+                None => require_no_run(&path).and_then(|()| look())?,
+                found => found,
             };
             match state {
                 None => return output.no_log(&path, &*device, false),

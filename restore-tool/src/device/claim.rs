@@ -30,7 +30,17 @@ fn busy(path: &Path, how: &str, remedy: impl Into<String>) -> Error {
 
 /// Keeps out other runs of ours, and udev's probes.
 pub fn lock(file: &File, path: &Path) -> Result<()> {
-    patiently(|| match file.try_lock() {
+    take_lock(path, || file.try_lock())
+}
+
+/// Refuses a device that a run of ours holds, which may be about to start a log. A mount is fine.
+pub fn require_no_run(path: &Path) -> Result<()> {
+    let file = File::open(path).with_context(|| format!("cannot open {}", escape_path(path)))?;
+    take_lock(path, || file.try_lock_shared())
+}
+
+fn take_lock(path: &Path, try_lock: impl Fn() -> Result<(), TryLockError>) -> Result<()> {
+    patiently(|| match try_lock() {
         Ok(()) => Ok(Ok(())),
         Err(TryLockError::WouldBlock) => Ok(Err(busy(
             path,

@@ -61,6 +61,7 @@ fn any_contents_can_tell_their_free_space_by_trims() {
     let attached = Attached::new(device, &["--collect-trims"]);
     assert_eq!(state(device), "collecting");
     fsxform("commit", device, &[]).refused().says("fsxform checkpoint");
+    restore(device, &[]).refused().says("fsxform detach");
     fsxform("checkpoint", device, &[]).refused();
     assert_unchanged(device, || discard(&attached.path, 8 * MIB, 24 * MIB));
 
