@@ -3,7 +3,7 @@
 use super::layout::shape;
 use super::stage::Workshop;
 use super::survey::Survey;
-use super::verify;
+use super::verify::{self, Verified};
 use crate::engine::{Choice, Disk, Engine};
 use crate::filesystems::{self, Filesystem, Role};
 use crate::job::{self, Description, Job, Plan, State};
@@ -21,8 +21,10 @@ pub fn convert(disk: &Disk, survey: Survey) -> Result<Job> {
     let name = source.filesystem.name();
     let intact =
         |error: Error| name_the_file(error, &tree).state(format!("The {name} is as it was."));
-    let plan = planned.map_err(intact)?;
-    source.close().map_err(intact)?;
+    let (plan, verified) = planned.map_err(intact)?;
+    // With many files, each takes a while to forget its inodes.
+    let (source_closed, target_closed) = rayon::join(|| source.close(), || verified.close());
+    source_closed.and(target_closed).map_err(intact)?;
 
     let mut job = Job::arm(disk.device(), plan)?;
     finish(disk, &mut job, &engine, options.target).map_err(|error| name_the_file(error, &tree))?;
@@ -47,7 +49,7 @@ pub fn resume(disk: &Disk, choice: Choice) -> Result<Job> {
 }
 
 /// Stages and verifies. It writes only to the source's free space.
-fn plan(disk: &Disk, survey: &Survey) -> Result<Plan> {
+fn plan(disk: &Disk, survey: &Survey) -> Result<(Plan, Verified)> {
     let Survey { source, engine, options, work, .. } = survey;
     let device = disk.device();
     let mut free = source.free.clone();
@@ -66,7 +68,7 @@ fn plan(disk: &Disk, survey: &Survey) -> Result<Plan> {
         free: &free,
     };
     let map = shop.stage(work.handover)?;
-    let target_superblocks = verify::staged(&shop, &map, options.verify)?;
+    let verified = verify::staged(&shop, &map, options.verify)?;
     let format = &work.fit.format;
     let description = Description {
         source: source.filesystem.name().into(),
@@ -77,14 +79,15 @@ fn plan(disk: &Disk, survey: &Survey) -> Result<Plan> {
         source_uuid: source.volume.uuid.clone(),
         source_label: source.volume.label.clone(),
     };
-    Ok(Plan {
+    let plan = Plan {
         map,
         free,
         source_superblocks: source.superblocks.clone(),
-        target_superblocks,
+        target_superblocks: verified.superblocks.clone(),
         description,
         spare: spare.map(|(id, _)| id),
-    })
+    };
+    Ok((plan, verified))
 }
 
 /// Moves the blocks, then has the target's own fsck look at them where they really are.

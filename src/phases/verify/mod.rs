@@ -6,7 +6,8 @@ mod metadata;
 use super::layout::shape;
 use super::original::Original;
 use super::stage::Workshop;
-use crate::filesystems::{Defaults, Locator};
+use crate::engine::View;
+use crate::filesystems::{Defaults, Locator, Mount};
 use crate::report;
 use crate::tree::observe::{Identity, children, observe};
 use crate::tree::{Body, Cursor, EntryId, visit, visit_with};
@@ -31,9 +32,21 @@ pub enum Depth {
     Full,
 }
 
+/// The staged filesystem, still mounted. The fields are in the order in which they must go.
+pub struct Verified {
+    mount: Mount,
+    _view: View,
+    pub superblocks: Vec<TargetOffset>,
+}
+
+impl Verified {
+    pub fn close(self) -> Result<()> {
+        self.mount.unmount()
+    }
+}
+
 /// Runs the target's fsck on `map`, and compares every inode with the source's.
-/// Returns where the target has its superblocks.
-pub fn staged(shop: &Workshop, map: &Map, depth: Depth) -> Result<Vec<TargetOffset>> {
+pub fn staged(shop: &Workshop, map: &Map, depth: Depth) -> Result<Verified> {
     let view = shop.engine.view(map, shop.fit.format.size)?;
     let task = report::Task::waiting("checking the new filesystem");
     shop.target.check(view.path())?;
@@ -46,8 +59,8 @@ pub fn staged(shop: &Workshop, map: &Map, depth: Depth) -> Result<Vec<TargetOffs
     judge.directories()?;
     judge.inodes()?;
     drop(locator);
-    mount.unmount()?;
-    Ok(shop.target.superblocks(&device)?.into_iter().map(DeviceOffset::as_target).collect())
+    let superblocks = shop.target.superblocks(&device)?.into_iter().map(DeviceOffset::as_target);
+    Ok(Verified { superblocks: superblocks.collect(), mount, _view: view })
 }
 
 struct Judge<'a> {
