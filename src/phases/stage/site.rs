@@ -10,10 +10,12 @@ use fsxform_restore::device::Buffer;
 use fsxform_restore::error::{Context, Result};
 use fsxform_restore::extents::Extent;
 use fsxform_restore::units::{Bytes, FileOffset};
+use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, OFlag, fallocate};
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
+use std::time::Duration;
 
 /// The length of one read or write.
 pub const TRANSFER: Bytes = Bytes::mib(4);
@@ -131,6 +133,14 @@ impl Worker<'_> {
 
 /// Allocates blocks without writing them or changing the file's size.
 pub fn reserve(file: &File, range: Extent<FileOffset>) -> nix::Result<()> {
+    // btrfs deletes a chunk that falls empty, and its room is missing until that is committed.
+    for pause in [0, 10, 50, 200, 500].map(Duration::from_millis) {
+        match change(file, FallocateFlags::empty(), range) {
+            Err(Errno::ENOSPC) => std::thread::sleep(pause),
+            outcome => return outcome,
+        }
+        nix::unistd::syncfs(file)?;
+    }
     change(file, FallocateFlags::empty(), range)
 }
 
