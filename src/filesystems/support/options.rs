@@ -78,6 +78,10 @@ impl MkfsOptions {
         self.0.push((flag, Some(value.to_string())));
     }
 
+    pub fn push_flag(&mut self, flag: &'static str) {
+        self.0.push((flag, None));
+    }
+
     /// Adds an option unless it was given.
     pub fn suggest(&mut self, flag: &'static str, value: impl ToString) {
         if !self.has(flag) {

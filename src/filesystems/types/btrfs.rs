@@ -16,6 +16,8 @@ const SUPERBLOCKS: [u64; 3] = [64 << 10, 64 << 20, 256 << 30];
 const SUPERBLOCK_LEN: Bytes = Bytes::kib(4);
 /// No chunk starts before this; a boot loader may live there.
 const RESERVED_HEAD: Bytes = Bytes::mib(1);
+/// The size up to which btrfs's manual advises mixed block groups.
+const LARGEST_MIXED: Bytes = Bytes::gib(5);
 const MIXED_GROUPS: u64 = 0x4;
 
 const EVERYTHING: RangeInclusive<u64> = 0..=u64::MAX;
@@ -144,12 +146,14 @@ impl Filesystem for Btrfs {
     fn design(&self, format: &mut Format, needs: &Needs) -> Result<Layout> {
         let usual = try_out(format, needs)?;
         let wanted = needs.data + needs.data / 256 + Bytes::kib(2) * needs.inodes;
-        if wanted <= usual.capacity || format.options.has("-m") || format.options.has("-M") {
+        let is_chosen = ["-m", "-M", "-n", "-d"].iter().any(|flag| format.options.has(flag));
+        if wanted <= usual.capacity || is_chosen || format.size > LARGEST_MIXED {
             return Ok(usual);
         }
-        format.options.push("-m", "single");
-        let note = "There is no room for two copies of btrfs's metadata, so it gets one. Once there \
-                    is, `btrfs balance start -mconvert=dup` adds the other.";
+        // `-m single` would not do: its 8 MiB of metadata cannot grow once data has every chunk.
+        format.options.push_flag("-M");
+        let note = "There is no room for btrfs's separate metadata chunks, so data and metadata \
+                    share theirs (mkfs.btrfs --mixed), and metadata has one copy.";
         Ok(Layout { notes: vec![note.into()], ..try_out(format, needs)? })
     }
 

@@ -22,21 +22,27 @@ const WORKING_ROOM: Bytes = Bytes::mib(8);
 /// new chunk than put a small extent among large ones.
 pub fn prepare(easel: &Easel, canvas: &mut Canvas, spans: &[Span]) -> Result<()> {
     skeleton::create(&easel.site)?;
-    easel.site.sync()?;
+    make_metadata_chunks(easel, canvas, spans)?;
+    canvas.fill(easel, STEP, Bytes::ZERO)
+}
 
-    // So the metadata chunks for what is to come must be made now. No call asks for one, but this
-    // option makes one follow each data chunk.
+/// The metadata chunks for what is to come must be made before the canvas fills the device.
+/// No call asks for one, but a mount option makes one follow each data chunk.
+fn make_metadata_chunks(easel: &Easel, canvas: &mut Canvas, spans: &[Span]) -> Result<()> {
+    easel.site.sync()?;
     let data: Bytes = spans.iter().map(|span| span.range.len).sum();
     let to_come = WORKING_ROOM + data / 600 + Bytes(400) * spans.len() as u64;
     let lacks_room = || btrfs_space::metadata_room(easel.site.root).map(|room| room < to_come);
-    if lacks_room()? {
-        easel.mount.reconfigure("metadata_ratio", "1")?;
-        while lacks_room()? && canvas.grow(easel, STEP)? {
-            easel.site.sync()?;
-        }
-        easel.mount.reconfigure("metadata_ratio", "0")?;
+    if !lacks_room()? {
+        return Ok(());
     }
-    canvas.fill(easel, STEP, Bytes::ZERO)
+    // Less than a chunk, so that no step makes two.
+    let step = (easel.site.fit.format.size / 32).min(STEP).align_up(Bytes::mib(1));
+    easel.mount.reconfigure("metadata_ratio", "1")?;
+    while lacks_room()? && canvas.grow(easel, step)? {
+        easel.site.sync()?;
+    }
+    easel.mount.reconfigure("metadata_ratio", "0")
 }
 
 pub fn hand_over(easel: &Easel, canvas: &Canvas, claims: &[Claim]) -> Result<Allocation> {
