@@ -16,11 +16,11 @@ pub enum Original<'a> {
 
 impl<'a> Original<'a> {
     /// `source` stands in the mounted source; `file` is an entry of the target's tree.
-    pub fn open(source: &mut Cursor, tree: &'a Tree, file: EntryId, flags: OFlag) -> Result<Self> {
+    pub fn open(source: &mut Cursor, tree: &'a Tree, file: EntryId) -> Result<Self> {
         match &tree.inode(file).body {
             Body::File { content: Content::Source { entry, runs }, .. } => {
                 let stale = runs.last().filter(|run| run.storage == Storage::Uninitialised);
-                let file = source.open(&tree.source_names, *entry, flags)?;
+                let file = source.open(&tree.source_names, *entry, OFlag::O_RDONLY)?;
                 Ok(Self::File(file, stale.map(|run| run.range.start)))
             }
             Body::File { content: Content::Literal(bytes), .. } => Ok(Self::Literal(bytes)),
@@ -44,6 +44,12 @@ impl<'a> Original<'a> {
         }
     }
 
+    pub fn forget(&self) {
+        if let Self::File(file, _) = self {
+            forget(file);
+        }
+    }
+
     pub fn prefetch(&self, range: Extent<FileOffset>) {
         if let Self::File(file, _) = self {
             prefetch(file, range);
@@ -55,4 +61,9 @@ impl<'a> Original<'a> {
 pub fn prefetch(file: &File, range: Extent<FileOffset>) {
     let (start, len) = (range.start.0.cast_signed(), range.len.0.cast_signed());
     let _ = posix_fadvise(file, start, len, PosixFadviseAdvice::POSIX_FADV_WILLNEED);
+}
+
+/// Frees the cached pages of a file that will not be read again. Only a hint.
+pub fn forget(file: &File) {
+    let _ = posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
 }

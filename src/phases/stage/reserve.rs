@@ -48,12 +48,9 @@ pub fn build(shop: &Workshop, staging: &Staging, handover: Option<Handover>) -> 
             &portions(batch),
             1,
             |worker, portion| {
-                let is_buffered =
+                let is_small =
                     |held: &&Held| site.fit.keeps.checksums && held.span.range.len < DIRECT;
-                portion
-                    .iter()
-                    .filter(is_buffered)
-                    .try_for_each(|held| worker.prefetch(held.span))?;
+                portion.iter().filter(is_small).try_for_each(|held| worker.prefetch(held.span))?;
                 portion.iter().try_for_each(|held| {
                     task.advance(held.span.range.len.0);
                     site.about(held.span.file, mark_written(&site, worker, held))
@@ -146,16 +143,13 @@ fn mark_written(site: &Site, worker: &mut Worker, held: &Held) -> Result<()> {
         }
         return Ok(());
     }
+    if site.fit.keeps.checksums {
+        // Through the page cache: btrfs would send direct writes there too, and wait for each.
+        let file = worker.open(span.file, OFlag::empty())?;
+        return worker.copy(span.file, inside, &file);
+    }
     let mut write = |range: Extent<FileOffset>, flags| {
-        if range.is_empty() {
-            return Ok(());
-        }
-        let file = worker.open(span.file, flags)?;
-        if site.fit.keeps.checksums {
-            worker.copy(span.file, range, &file, flags)
-        } else {
-            write_zeros(&file, range)
-        }
+        if range.is_empty() { Ok(()) } else { write_zeros(&worker.open(span.file, flags)?, range) }
     };
     let body = inside.shrink_to(site.block.max(PAGE));
     if body.len < DIRECT {

@@ -90,21 +90,14 @@ impl Worker<'_> {
 
     /// Starts reading the real bytes of `span`.
     pub fn prefetch(&mut self, span: Span) -> Result<()> {
-        let original =
-            Original::open(&mut self.source, self.site.tree(), span.file, OFlag::empty())?;
+        let original = Original::open(&mut self.source, self.site.tree(), span.file)?;
         original.prefetch(span.range);
         Ok(())
     }
 
     /// Writes the real bytes of `range` to `to`.
-    pub fn copy(
-        &mut self,
-        file: EntryId,
-        range: Extent<FileOffset>,
-        to: &File,
-        flags: OFlag,
-    ) -> Result<()> {
-        let original = Original::open(&mut self.source, self.site.tree(), file, flags)?;
+    pub fn copy(&mut self, file: EntryId, range: Extent<FileOffset>, to: &File) -> Result<()> {
+        let original = Original::open(&mut self.source, self.site.tree(), file)?;
         let buffer = self.buffer.get_or_insert_with(|| Buffer::zeroed(TRANSFER));
         range.chunks(TRANSFER).try_for_each(|chunk| {
             interrupt::check()?;
@@ -118,7 +111,7 @@ impl Worker<'_> {
     pub fn complete(&mut self, span: Span) -> Result<()> {
         let file = self.open(span.file, OFlag::empty())?;
         match span.way {
-            Way::Copied => self.copy(span.file, self.site.inside(span), &file, OFlag::empty()),
+            Way::Copied => self.copy(span.file, self.site.inside(span), &file),
             Way::Preallocated => self.site.reserve(&file, span),
             Way::Shared(owner) => {
                 let owner_file = self.open(owner.file, OFlag::empty())?;

@@ -3,7 +3,7 @@
 use super::Depth;
 use crate::interrupt;
 use crate::phases::layout::storage_of;
-use crate::phases::original::{Original, prefetch};
+use crate::phases::original::{Original, forget, prefetch};
 use crate::tree::{Run, Storage};
 use dm_tables::{Backing, Map};
 use fsxform_restore::error::{Context, Error, Result};
@@ -92,6 +92,8 @@ impl<'a> Comparison<'a> {
                 return Err(Error::failed(format!("its contents differ at byte {at}")));
             }
         }
+        self.original.forget();
+        forget(&self.built);
         Ok(())
     }
 }

@@ -17,7 +17,6 @@ use fsxform_restore::device::{Access, FileDevice};
 use fsxform_restore::error::{Context, Error, Result};
 use fsxform_restore::text::escape;
 use fsxform_restore::units::{DeviceOffset, TargetOffset};
-use nix::fcntl::OFlag;
 use std::collections::BTreeSet;
 use std::os::fd::BorrowedFd;
 
@@ -162,7 +161,7 @@ impl<'a> Judge<'a> {
         let Some(file) = found.file.filter(|_| !size.is_zero()) else {
             return Ok((found.identity, None));
         };
-        let original = Original::open(source, &fit.tree, entry, OFlag::O_RDONLY)?;
+        let original = Original::open(source, &fit.tree, entry)?;
         let opaque = [crate::tree::Run::opaque(size)];
         if let Original::Literal(_) = original {
             runs = &opaque;
