@@ -3,7 +3,8 @@
 use std::os::fd::{AsRawFd, BorrowedFd};
 
 const EXTENTS_PER_CALL: usize = 32;
-const RECORDS_PER_CALL: usize = 512;
+/// Many, since ext4 lists and sorts the metadata of all its block groups anew for each call.
+const RECORDS_PER_CALL: usize = 1 << 18;
 
 /// `struct fiemap_extent`.
 #[repr(C)]
@@ -115,25 +116,14 @@ pub fn fibmap(file: BorrowedFd, block: u64) -> nix::Result<u64> {
 /// Reports the start and length, in bytes, of each free range of the filesystem that `file` is on.
 pub fn free_ranges(file: BorrowedFd, mut free: impl FnMut(u64, u64)) -> nix::Result<()> {
     let (zero, most) = (SpaceRecord::default(), u64::MAX);
-    let mut request = FsmapRequest {
-        flags: [0; 2],
-        room: RECORDS_PER_CALL as u32,
-        found: 0,
-        reserved: [0; 6],
-        low: zero,
-        high: SpaceRecord {
-            device: !0,
-            flags: !0,
-            physical: most,
-            owner: most,
-            offset: most,
-            ..zero
-        },
-        records: [zero; RECORDS_PER_CALL],
-    };
+    // SAFETY: it holds only integers. It is too large to be built on the stack.
+    let mut request = unsafe { Box::<FsmapRequest>::new_zeroed().assume_init() };
+    request.room = RECORDS_PER_CALL as u32;
+    request.high =
+        SpaceRecord { device: !0, flags: !0, physical: most, owner: most, offset: most, ..zero };
     loop {
         // SAFETY: the request has room for as many records as it says.
-        unsafe { fs_ioc_getfsmap(file.as_raw_fd(), &mut request) }?;
+        unsafe { fs_ioc_getfsmap(file.as_raw_fd(), &mut *request) }?;
         let records = &request.records[..request.found as usize];
         for record in records {
             if record.flags & SpaceRecord::SPECIAL_OWNER != 0
