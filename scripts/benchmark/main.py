@@ -113,9 +113,18 @@ class Bench:
         files, extents = shape(device)
         plan = json.loads(run(self.binaries / "fsxform", "plan", device, "--to", target, "--json"))
         output: list[str] = []
-        command = self.convert(device, target, "--commit", "--json")
+        command: list[str | Path] = [
+            self.binaries / "fsxform",
+            "convert",
+            device,
+            "--to",
+            target,
+            "--commit",
+            "--json",
+        ]
         cost = measure(device, lambda: output.append(run(*command)))
-        moved = json.loads(output[0].splitlines()[-1])["bytes_moved"]
+        events = [json.loads(line) for line in output[0].splitlines()]
+        moved = max(event["done"] for event in events if event.get("phase") == "moving blocks")
         files_after, extents_after = shape(device)
         if files_after != files:
             raise SystemExit(f"{files} files became {files_after}")
