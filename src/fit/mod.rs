@@ -99,6 +99,8 @@ pub struct Fit {
     pub overhead: Bytes,
     /// The part of `overhead` that the tree causes, and that a smaller target would have too.
     pub tree_metadata: Bytes,
+    /// The part of `overhead` that lies in one piece at the start of the device, if known.
+    pub head: Bytes,
     /// The least that mkfs accepts.
     pub least_size: Bytes,
 }
@@ -133,6 +135,7 @@ pub fn fit(
         metadata: layout.mkfs_writes + estimate.written,
         overhead: format.size.saturating_sub(layout.capacity) + estimate.space,
         tree_metadata: estimate.space,
+        head: layout.costs.head,
         least_size: profile.least_size,
         format,
     })

@@ -237,6 +237,7 @@ fn try_out(format: &Format, needs: &Needs) -> Result<Layout> {
             metadata_block: 1,
             each_xattr: 55,
             extent: 181,
+            head: first_chunks + RESERVED_HEAD,
             per_mib: (checksum_bytes << 20) / block.0,
             space_percent: 140 * copies,
             written_percent: 220 * copies,

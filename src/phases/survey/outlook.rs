@@ -2,7 +2,7 @@
 
 use super::{Source, Work};
 use crate::engine::Disk;
-use crate::filesystems::{DataPath, Filesystem, Handover, Volume};
+use crate::filesystems::{DataPath, Filesystem, Volume};
 use crate::fit::Loss;
 use crate::job;
 use crate::phases::layout::{Way, backing_of, shape};
@@ -19,7 +19,7 @@ const CELLS: u64 = 64;
 /// The most superblock copies that a new filesystem is expected to have.
 const TARGET_SUPERBLOCKS: usize = 40;
 /// Measured with the benchmark's workloads.
-const SECONDS_PER_NAME: f64 = 120e-6;
+const SECONDS_PER_NAME: f64 = 200e-6;
 const SINK_BYTES_PER_SECOND: f64 = 3e9;
 
 #[derive(Clone, Debug)]
@@ -120,14 +120,17 @@ impl Outlook {
         let spare = disk.spare().map(|_| job::spare_room(&*device)).transpose()?;
         let spare = spare.map_or(Bytes::ZERO, |room| room.len);
         let bytes_free = source.free.total() + spare;
-        let bytes_to_move = totals.mapped - bytes_staying + totals.copied + fit.metadata;
+        let data_to_move = totals.mapped - bytes_staying + totals.copied;
+        // The metadata's figure is an upper bound, and much of it is staged at its final place.
+        let bytes_to_move = data_to_move + fit.metadata * 3 / 5;
 
         // Until commit the device holds the whole source, and all of the target that is not also
         // the source's: metadata, copies, and the zeros and duplicates among the mapped data.
         let added = totals.mapped - totals.places.total();
         let extents = (work.spans.len() + source.free.len()) as u64;
         let superblocks = source.superblocks.len() + TARGET_SUPERBLOCKS;
-        let to_relocate = added + job::room_needed(bytes_to_move, extents, superblocks);
+        let to_relocate =
+            added + job::room_needed(data_to_move + fit.metadata, extents, superblocks);
         // Folding gives its room back before anything moves.
         let to_fold = if fit.data_path == DataPath::Fold { LEAST_FOLD_ROOM } else { Bytes::ZERO };
         let to_work = fit.metadata + totals.copied + to_relocate.max(to_fold);
@@ -199,11 +202,8 @@ impl Outlook {
 /// A target that `is_alike` with the source keeps much the same ones.
 fn staying(work: &Work, is_alike: bool, placeable: &mut ExtentSet<DeviceOffset>) -> Bytes {
     let fit = &work.fit;
-    if work.handover == Some(Handover::Refill) {
-        // btrfs has its first metadata chunks at the start.
-        placeable.remove(Extent::from_zero(fit.overhead));
-    }
-    if is_alike || work.handover == Some(Handover::Refill) {
+    placeable.remove(Extent::from_zero(fit.head));
+    if is_alike || !fit.head.is_zero() {
         return placeable.total();
     }
     let taken = (fit.overhead - fit.tree_metadata).0 as f64 / fit.format.size.0 as f64;
