@@ -6,6 +6,7 @@ use crate::extents::Extent;
 use crate::units::{Bytes, DeviceOffset};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard};
 
 /// Enough for one to read while another writes and a third sums.
 const WORKERS: u64 = 3;
@@ -107,6 +108,18 @@ pub fn describe(range: Extent<DeviceOffset>) -> String {
     }
 }
 
+/// Kept between runs, since faulting fresh memory in costs as much as reading into it.
+fn idle_buffers() -> MutexGuard<'static, Vec<Buffer>> {
+    static BUFFERS: Mutex<Vec<Buffer>> = Mutex::new(Vec::new());
+    BUFFERS.lock().expect("no holder panics")
+}
+
+/// At least `len` bytes, with any contents.
+fn take_buffer(len: usize) -> Buffer {
+    let kept = idle_buffers().pop().filter(|buffer| buffer.len() >= len);
+    kept.unwrap_or_else(|| Buffer::zeroed(Bytes(len as u64)))
+}
+
 /// A transfer, its index among the caller's, and its place in its group's buffer.
 #[derive(Clone, Copy)]
 struct Piece {
@@ -149,7 +162,7 @@ impl<'a> Run<'a> {
         let room = self.pieces.iter().map(|piece| piece.bytes().end).max().unwrap_or(0);
         let next = AtomicUsize::new(0);
         let work = || -> Result<Vec<(usize, Crc)>> {
-            let (mut buffer, mut sums) = (Buffer::zeroed(Bytes(room as u64)), Vec::new());
+            let (mut buffer, mut sums) = (take_buffer(room), Vec::new());
             while let Some(group) = groups.get(next.fetch_add(1, Relaxed)) {
                 self.carry_out(group, &mut buffer)
                     .inspect_err(|_| next.store(groups.len(), Relaxed))?;
@@ -157,6 +170,7 @@ impl<'a> Run<'a> {
                     group.iter().map(|piece| (piece.index, Crc::of(&buffer[piece.bytes()]))),
                 );
             }
+            idle_buffers().push(buffer);
             Ok(sums)
         };
         let mut crcs = vec![Crc::default(); self.pieces.len()];

@@ -5,6 +5,7 @@ mod layout;
 mod original;
 mod stage;
 mod survey;
+mod sweep;
 mod verify;
 
 pub use convert::{convert, resume};

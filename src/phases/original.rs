@@ -4,7 +4,7 @@ use crate::tree::{Body, Content, Cursor, EntryId, Storage, Tree};
 use fsxform_restore::error::{Context, Result};
 use fsxform_restore::extents::Extent;
 use fsxform_restore::units::FileOffset;
-use nix::fcntl::{OFlag, PosixFadviseAdvice, posix_fadvise};
+use nix::fcntl::OFlag;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
@@ -44,26 +44,11 @@ impl<'a> Original<'a> {
         }
     }
 
-    pub fn forget(&self) {
-        if let Self::File(file, _) = self {
-            forget(file);
+    /// The file, if its driver gives the true bytes of `range` unaided.
+    pub fn file_for(&self, range: Extent<FileOffset>) -> Option<&File> {
+        match self {
+            Self::File(file, stale) if stale.is_none_or(|from| range.end() <= from) => Some(file),
+            _ => None,
         }
     }
-
-    pub fn prefetch(&self, range: Extent<FileOffset>) {
-        if let Self::File(file, _) = self {
-            prefetch(file, range);
-        }
-    }
-}
-
-/// Starts reading, so that many small reads are in flight together. Only a hint.
-pub fn prefetch(file: &File, range: Extent<FileOffset>) {
-    let (start, len) = (range.start.0.cast_signed(), range.len.0.cast_signed());
-    let _ = posix_fadvise(file, start, len, PosixFadviseAdvice::POSIX_FADV_WILLNEED);
-}
-
-/// Frees the cached pages of a file that will not be read again. Only a hint.
-pub fn forget(file: &File) {
-    let _ = posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
 }

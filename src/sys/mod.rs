@@ -1,5 +1,6 @@
 //! Thin wrappers around system calls. All unsafe code is here.
 
+pub mod aio;
 pub mod block_maps;
 pub mod btrfs;
 pub mod btrfs_space;
@@ -13,4 +14,5 @@ pub mod server;
 pub mod socket;
 pub mod statx;
 pub mod subvolume;
+pub mod writeback;
 pub mod xattr;

@@ -5,7 +5,8 @@ mod tests;
 mod text;
 
 use crate::Backing;
-use fsxform_restore::error::{Error, Result};
+use fsxform_restore::device::Joined;
+use fsxform_restore::error::Result;
 use fsxform_restore::extents::{Advance, Extent};
 use fsxform_restore::units::{Bytes, DeviceOffset, TargetOffset};
 use serde::{Deserialize, Serialize};
@@ -66,8 +67,7 @@ impl Disks {
         if at < DeviceOffset::SPARE {
             return Ok(Target::Linear { device: self.main, offset: Bytes(at.0) });
         }
-        let missing = || Error::refused("this job needs its spare", "Give it with --spare FILE.");
-        let device = self.spare.ok_or_else(missing)?;
+        let device = self.spare.ok_or_else(Joined::missing_spare)?;
         Ok(Target::Linear { device, offset: at - DeviceOffset::SPARE })
     }
 }

@@ -15,6 +15,10 @@ impl Joined {
         Self { main, spare }
     }
 
+    pub fn missing_spare() -> Error {
+        Error::refused("this job needs its spare", "Give it with --spare FILE.")
+    }
+
     fn route(
         &self,
         at: DeviceOffset,
@@ -23,8 +27,7 @@ impl Joined {
         if at < DeviceOffset::SPARE {
             return request(&*self.main, at);
         }
-        let missing = || Error::refused("this job needs its spare", "Give it with --spare FILE.");
-        let spare = self.spare.as_deref().ok_or_else(missing)?;
+        let spare = self.spare.as_deref().ok_or_else(Self::missing_spare)?;
         request(spare, DeviceOffset((at - DeviceOffset::SPARE).0)).map_err(|error| Error {
             at: error.at.map(|at| DeviceOffset::SPARE + Bytes(at.0)),
             ..error

@@ -5,6 +5,7 @@ mod attributes;
 mod fold;
 mod placement;
 mod reserve;
+mod sink;
 mod site;
 mod skeleton;
 mod tag;

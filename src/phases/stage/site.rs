@@ -4,7 +4,8 @@ use crate::fit::Fit;
 use crate::interrupt;
 use crate::phases::layout::{Span, Way, shape};
 use crate::phases::original::Original;
-use crate::sys::remap;
+use crate::phases::sweep::{self, Sweep};
+use crate::sys::{remap, writeback};
 use crate::tree::{Cursor, EntryId, STRETCH, Tree, visit_with};
 use fsxform_restore::device::Buffer;
 use fsxform_restore::error::{Context, Result};
@@ -37,7 +38,7 @@ impl<'a> Site<'a> {
 
     pub fn worker(&self) -> Worker<'a> {
         let (target, source) = (Cursor::new(self.root), Cursor::new(self.source_root));
-        Worker { site: *self, target, source, buffer: None }
+        Worker { site: *self, target, source, sweep: Sweep::default() }
     }
 
     /// Works on `items` on several cores. An error names the file.
@@ -77,10 +78,10 @@ impl<'a> Site<'a> {
 
 /// One thread's hold on both trees.
 pub struct Worker<'a> {
-    site: Site<'a>,
+    pub site: Site<'a>,
     target: Cursor<'a>,
     source: Cursor<'a>,
-    buffer: Option<Buffer>,
+    sweep: Sweep,
 }
 
 impl Worker<'_> {
@@ -88,30 +89,43 @@ impl Worker<'_> {
         self.target.open(&self.site.tree().names, file, OFlag::O_RDWR | flags)
     }
 
-    /// Starts reading the real bytes of `span`.
-    pub fn prefetch(&mut self, span: Span) -> Result<()> {
-        let original = Original::open(&mut self.source, self.site.tree(), span.file)?;
-        original.prefetch(span.range);
-        Ok(())
-    }
-
-    /// Writes the real bytes of `range` to `to`.
-    pub fn copy(&mut self, file: EntryId, range: Extent<FileOffset>, to: &File) -> Result<()> {
-        let original = Original::open(&mut self.source, self.site.tree(), file)?;
-        let buffer = self.buffer.get_or_insert_with(|| Buffer::zeroed(TRANSFER));
-        range.chunks(TRANSFER).try_for_each(|chunk| {
+    /// Writes the real bytes of `spans`, so that the target makes its checksums of them.
+    pub fn replay(&mut self, spans: &[Span]) -> Result<()> {
+        let site = self.site;
+        let open = |span: &Span| Original::open(&mut self.source, site.tree(), span.file);
+        let originals = spans.iter().map(open).collect::<Result<Vec<_>>>()?;
+        let mut chunks = Vec::new();
+        for (span, original) in spans.iter().zip(&originals) {
+            let ranges = site.inside(*span).chunks(sweep::LONGEST);
+            chunks.extend(ranges.map(|range| (span.file, original, range)));
+        }
+        for group in sweep::groups(&chunks, |&(.., range)| range) {
             interrupt::check()?;
-            let bytes = &mut buffer[..chunk.len.as_usize()];
-            original.read(chunk.start, bytes)?;
-            Ok(to.write_all_at(bytes, chunk.start.0)?)
-        })
+            let wanted = group.iter().map(|&(_, from, range)| (from.file_for(range), range));
+            for (&(file, original, range), bytes) in group.iter().zip(self.sweep.read(wanted)) {
+                let to = self.target.open(&site.tree().names, file, OFlag::O_RDWR)?;
+                let written = match bytes {
+                    Some(bytes) => to.write_all_at(bytes, range.start.0).map_err(Into::into),
+                    None => copy(original, range, &to),
+                };
+                site.about(file, written)?;
+                // btrfs holds much room for each dirty file, and stalls when that runs short.
+                if range.len < sweep::LONGEST {
+                    writeback::start(to.as_fd());
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Carries out a span that is not mapped. Owners of shared spans must be complete.
     pub fn complete(&mut self, span: Span) -> Result<()> {
         let file = self.open(span.file, OFlag::empty())?;
         match span.way {
-            Way::Copied => self.copy(span.file, self.site.inside(span), &file),
+            Way::Copied => {
+                let original = Original::open(&mut self.source, self.site.tree(), span.file)?;
+                copy(&original, self.site.inside(span), &file)
+            }
             Way::Preallocated => self.site.reserve(&file, span),
             Way::Shared(owner) => {
                 let owner_file = self.open(owner.file, OFlag::empty())?;
@@ -124,16 +138,31 @@ impl Worker<'_> {
     }
 }
 
+fn copy(original: &Original, range: Extent<FileOffset>, to: &File) -> Result<()> {
+    let mut buffer = vec![0; range.len.min(TRANSFER).as_usize()];
+    range.chunks(TRANSFER).try_for_each(|chunk| {
+        interrupt::check()?;
+        let bytes = &mut buffer[..chunk.len.as_usize()];
+        original.read(chunk.start, bytes)?;
+        Ok(to.write_all_at(bytes, chunk.start.0)?)
+    })
+}
+
 /// Allocates blocks without writing them or changing the file's size.
 pub fn reserve(file: &File, range: Extent<FileOffset>) -> nix::Result<()> {
     // btrfs deletes a chunk that falls empty, and its room is missing until that is committed.
     for pause in [0, 10, 50, 200, 500].map(Duration::from_millis) {
-        match change(file, FallocateFlags::empty(), range) {
+        match allocate(file, range) {
             Err(Errno::ENOSPC) => std::thread::sleep(pause),
             outcome => return outcome,
         }
         nix::unistd::syncfs(file)?;
     }
+    allocate(file, range)
+}
+
+/// One attempt to allocate blocks.
+pub fn allocate(file: &File, range: Extent<FileOffset>) -> nix::Result<()> {
     change(file, FallocateFlags::empty(), range)
 }
 

@@ -6,6 +6,7 @@ use crate::phases::layout::{shape, storage_of};
 use crate::sys::subvolume;
 use crate::tree::{Body, Content, Cursor, EntryId, Inode, Storage, flag, open_in, visit};
 use crate::{interrupt, report};
+use bitvec::{bitvec, vec::BitVec};
 use fsxform_restore::error::{Context, Result};
 use fsxform_restore::extents::Extent;
 use fsxform_restore::units::{Bytes, FileOffset};
@@ -17,43 +18,72 @@ use std::fs::File;
 use std::os::fd::AsFd;
 
 pub fn create(site: &Site) -> Result<()> {
-    let tree = site.tree();
-    let names = &*tree.names;
-    let task = report::Task::items("creating files", names.len() as u64 - 1);
-    let mut first_name = vec![EntryId::ROOT; tree.inodes.len()];
-    tree.first_names().for_each(|entry| first_name[names.inode(entry).index()] = entry);
-    let first_of = |entry: EntryId| first_name[names.inode(entry).index()];
-    let creating = |entry| move || format!("creating {}", names.display(entry));
+    Skeleton::begin(site)?.finish()
+}
 
-    let (mut leaves, mut links) = (Vec::new(), Vec::new());
-    let mut cursor = Cursor::new(site.root);
-    for entry in names.ids().skip(1) {
-        if names.parent(entry) == EntryId::ROOT && names.name(entry) == b"lost+found" {
-            make_way_for_lost_and_found(site)?;
+/// A tree of which only the directories are sure to be there.
+pub struct Skeleton<'a> {
+    site: &'a Site<'a>,
+    task: report::Task,
+    /// By inode.
+    made: BitVec,
+}
+
+impl<'a> Skeleton<'a> {
+    pub fn begin(site: &'a Site) -> Result<Self> {
+        let (tree, names) = (site.tree(), &*site.tree().names);
+        let task = report::Task::items("creating files", names.len() as u64 - 1);
+        let mut skeleton = Self { site, task, made: bitvec![0; tree.inodes.len()] };
+        let mut cursor = Cursor::new(site.root);
+        for entry in names.ids().skip(1) {
+            if names.parent(entry) == EntryId::ROOT && names.name(entry) == b"lost+found" {
+                make_way_for_lost_and_found(site)?;
+            }
+            if tree.is_directory(entry) {
+                interrupt::check()?;
+                skeleton.ensure(&mut cursor, entry)?;
+            }
         }
-        if let Body::Directory { .. } = tree.inode(entry).body {
-            interrupt::check()?;
-            create_one(site, &mut cursor, entry).with_context(creating(entry))?;
-            task.advance(1);
-        } else if first_of(entry) == entry {
-            leaves.push(entry);
-        } else {
-            links.push(entry);
-        }
+        Ok(skeleton)
     }
-    visit(site.root, &leaves, |cursor, &entry| {
-        task.advance(1);
-        create_one(site, cursor, entry).with_context(creating(entry))
-    })?;
-    visit(site.root, &links, |cursor, &entry| {
-        task.advance(1);
-        let (directory, name) = cursor.parent(names, first_of(entry))?;
-        let directory = directory.try_clone_to_owned()?;
-        let (new_directory, new_name) = cursor.parent(names, entry)?;
-        linkat(directory, name, new_directory, new_name, AtFlags::empty())
-            .with_context(creating(entry))
-    })
-    .map(drop)
+
+    /// Creates an inode under its first name, unless that was done. Gives a new file open.
+    pub fn ensure(&mut self, cursor: &mut Cursor, entry: EntryId) -> Result<Option<File>> {
+        let is_made = self.made.replace(self.site.tree().names.inode(entry).index(), true);
+        if is_made { Ok(None) } else { self.create(cursor, entry) }
+    }
+
+    /// Creates all the other names.
+    pub fn finish(self) -> Result<()> {
+        let (tree, names) = (self.site.tree(), &*self.site.tree().names);
+        let mut first_name = vec![EntryId::ROOT; tree.inodes.len()];
+        tree.first_names().for_each(|entry| first_name[names.inode(entry).index()] = entry);
+        let first_of = |entry: EntryId| first_name[names.inode(entry).index()];
+
+        let lacking = tree.first_names().skip(1).filter(|&it| !self.made[names.inode(it).index()]);
+        visit(self.site.root, &Vec::from_iter(lacking), |cursor, &entry| {
+            self.create(cursor, entry).map(drop)
+        })?;
+        let links: Vec<_> = names.ids().filter(|&entry| first_of(entry) != entry).collect();
+        visit(self.site.root, &links, |cursor, &entry| {
+            self.task.advance(1);
+            let (directory, name) = cursor.parent(names, first_of(entry))?;
+            let directory = directory.try_clone_to_owned()?;
+            let (new_directory, new_name) = cursor.parent(names, entry)?;
+            linkat(directory, name, new_directory, new_name, AtFlags::empty())
+                .with_context(|| self.creating(entry))
+        })
+        .map(drop)
+    }
+
+    fn create(&self, cursor: &mut Cursor, entry: EntryId) -> Result<Option<File>> {
+        self.task.advance(1);
+        create_one(self.site, cursor, entry).with_context(|| self.creating(entry))
+    }
+
+    fn creating(&self, entry: EntryId) -> String {
+        format!("creating {}", self.site.tree().names.display(entry))
+    }
 }
 
 /// The tree's own takes the place of the empty one that mkfs may have made.
@@ -64,7 +94,7 @@ fn make_way_for_lost_and_found(site: &Site) -> Result<()> {
     }
 }
 
-fn create_one(site: &Site, cursor: &mut Cursor, entry: EntryId) -> Result<()> {
+fn create_one(site: &Site, cursor: &mut Cursor, entry: EntryId) -> Result<Option<File>> {
     let tree = site.tree();
     let inode = tree.inode(entry);
     let (directory, name) = cursor.parent(&tree.names, entry)?;
@@ -97,6 +127,7 @@ fn create_one(site: &Site, cursor: &mut Cursor, entry: EntryId) -> Result<()> {
             if site.fit.keeps.holes && ends_unwritten(inode) {
                 file.set_len(size.0)?;
             }
+            return Ok(Some(file));
         }
         Body::Symlink(target) => symlinkat(&**target, directory, name)?,
         Body::CharDevice(device) => node(SFlag::S_IFCHR, *device)?,
@@ -104,7 +135,7 @@ fn create_one(site: &Site, cursor: &mut Cursor, entry: EntryId) -> Result<()> {
         Body::Fifo => node(SFlag::S_IFIFO, 0)?,
         Body::Socket => node(SFlag::S_IFSOCK, 0)?,
     }
-    Ok(())
+    Ok(None)
 }
 
 /// Such a file gets its size at once. Any other gets it from its last write.

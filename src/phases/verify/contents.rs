@@ -3,8 +3,9 @@
 use super::Depth;
 use crate::interrupt;
 use crate::phases::layout::storage_of;
-use crate::phases::original::{Original, forget, prefetch};
-use crate::tree::{Run, Storage};
+use crate::phases::original::Original;
+use crate::phases::sweep::{self, Sweep};
+use crate::tree::{EntryId, Run, Storage};
 use dm_tables::{Backing, Map};
 use fsxform_restore::error::{Context, Error, Result};
 use fsxform_restore::extents::{Extent, ExtentSet};
@@ -13,7 +14,8 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 const SAMPLE: Bytes = Bytes::kib(4);
-const TRANSFER: Bytes = Bytes::mib(1);
+/// A run this short is read whole: that costs a disk less than seeking to its end.
+const SHORT: Bytes = Bytes::kib(256);
 
 /// The ranges whose bytes must be compared: all but those where the map sends the target's blocks
 /// to the very blocks of the original, or both have zeros. Of the former, the first and the last
@@ -42,7 +44,8 @@ pub fn doubtful(
                         let piece =
                             Extent::new(part.start + (piece.start - place.start), piece.len);
                         let backing = backing.ok_or_else(|| unmapped(piece))?;
-                        if depth == Depth::Full || Some(backing) != backing_at(piece.start) {
+                        let whole = depth == Depth::Full || piece.len <= SHORT;
+                        if whole || Some(backing) != backing_at(piece.start) {
                             doubtful.insert(piece);
                         } else if backing != Backing::Zero {
                             let last = (piece.end() - Bytes(1)).align_down(SAMPLE);
@@ -62,39 +65,52 @@ fn unmapped(range: Extent<FileOffset>) -> Error {
     Error::failed(format!("nothing was put in its blocks from byte {}", range.start))
 }
 
-/// A comparison whose first reads are already under way.
+/// Ranges of one file that must read the same on both sides.
 pub struct Comparison<'a> {
-    original: Original<'a>,
-    built: File,
-    ranges: ExtentSet<FileOffset>,
+    pub entry: EntryId,
+    pub original: Original<'a>,
+    pub built: File,
+    pub ranges: ExtentSet<FileOffset>,
 }
 
-impl<'a> Comparison<'a> {
-    pub fn start(original: Original<'a>, built: File, ranges: ExtentSet<FileOffset>) -> Self {
-        for range in ranges.iter().filter(|range| range.len <= TRANSFER) {
-            original.prefetch(range);
-            prefetch(&built, range);
-        }
-        Self { original, built, ranges }
-    }
+/// A sweep for each side.
+#[derive(Default)]
+pub struct Comparer([Sweep; 2]);
 
-    pub fn finish(self, buffers: &mut [Vec<u8>; 2]) -> Result<()> {
-        let [was, is] = buffers;
-        for chunk in self.ranges.iter().flat_map(|range| range.chunks(TRANSFER)) {
-            interrupt::check()?;
-            was.resize(chunk.len.as_usize(), 0);
-            is.resize(chunk.len.as_usize(), 0);
-            self.original.read(chunk.start, was)?;
-            self.built.read_exact_at(is, chunk.start.0).context("reading it back")?;
-            if was != is {
-                let same = was.iter().zip(is.iter()).take_while(|(was, is)| was == is).count();
-                let at = chunk.start + Bytes(same as u64);
-                return Err(Error::failed(format!("its contents differ at byte {at}")));
+impl Comparer {
+    /// Gives the first file that differs or cannot be read.
+    pub fn compare(&mut self, comparisons: &[Comparison]) -> Result<(), (EntryId, Error)> {
+        let mut chunks = Vec::new();
+        for it in comparisons {
+            let ranges = it.ranges.iter().flat_map(|range| range.chunks(sweep::LONGEST));
+            chunks.extend(ranges.map(|range| (it, range)));
+        }
+        let [source, target] = &mut self.0;
+        for group in sweep::groups(&chunks, |&(_, range)| range) {
+            interrupt::check().map_err(|stop| (group[0].0.entry, stop))?;
+            let was = source.read(group.iter().map(|&(it, at)| (it.original.file_for(at), at)));
+            let is = target.read(group.iter().map(|&(it, at)| (Some(&it.built), at)));
+            for ((&(it, range), was), is) in group.iter().zip(was).zip(is) {
+                if was.is_none() || was != is {
+                    it.look_closely(range).map_err(|error| (it.entry, error))?;
+                }
             }
         }
-        self.original.forget();
-        forget(&self.built);
         Ok(())
+    }
+}
+
+impl Comparison<'_> {
+    fn look_closely(&self, range: Extent<FileOffset>) -> Result<()> {
+        let [mut was, mut is] = [(); 2].map(|()| vec![0; range.len.as_usize()]);
+        self.original.read(range.start, &mut was)?;
+        self.built.read_exact_at(&mut is, range.start.0).context("reading it back")?;
+        if was == is {
+            return Ok(());
+        }
+        let same = was.iter().zip(&is).take_while(|(was, is)| was == is).count();
+        let at = range.start + Bytes(same as u64);
+        Err(Error::failed(format!("its contents differ at byte {at}")))
     }
 }
 
@@ -128,6 +144,32 @@ mod tests {
         assert_eq!(doubted(&plain(8192), &plain(1 << 30), Backing::Zero), SIZE);
         assert_eq!(doubted(&plain(8192), &[], wrong), SIZE);
         assert_eq!(doubted(&[], &plain(1 << 30), wrong), SIZE);
+    }
+
+    #[test]
+    fn one_wrong_byte_is_found_among_many_files() {
+        let file = |wrong: Option<usize>| {
+            let (file, mut bytes) = (tempfile::tempfile_in("/var/tmp").unwrap(), [7; 9000]);
+            wrong.inspect(|&at| bytes[at] = 0);
+            file.write_all_at(&bytes, 0).unwrap();
+            file
+        };
+        let compare = |stale, wrong| {
+            let pair = |stale, wrong| Comparison {
+                entry: EntryId::ROOT,
+                original: Original::File(file(None), stale),
+                built: file(wrong),
+                ranges: ExtentSet::from_iter([Extent::from_zero(Bytes(9000))]),
+            };
+            let pairs = [pair(None, None), pair(stale, wrong), pair(None, None)];
+            Comparer::default().compare(&pairs).map_err(|(_, error)| error.what)
+        };
+        let at_the_end = Err("its contents differ at byte 8999".to_owned());
+        assert_eq!(compare(None, None), Ok(()));
+        assert_eq!(compare(None, Some(8999)), at_the_end);
+        // Stale bytes count as zeros, even where both drivers show them.
+        assert_eq!(compare(Some(FileOffset(8999)), None), at_the_end);
+        assert_eq!(compare(Some(FileOffset(8999)), Some(8999)), Ok(()));
     }
 
     #[test]

@@ -10,8 +10,8 @@ use crate::engine::View;
 use crate::filesystems::{Defaults, Locator, Mount};
 use crate::report;
 use crate::tree::observe::{Identity, children, observe};
-use crate::tree::{Body, Cursor, EntryId, visit, visit_with};
-use contents::Comparison;
+use crate::tree::{Cursor, EntryId, Run, visit, visit_with};
+use contents::{Comparer, Comparison};
 use dm_tables::Map;
 use fsxform_restore::device::{Access, FileDevice};
 use fsxform_restore::error::{Context, Error, Result};
@@ -21,7 +21,7 @@ use std::collections::BTreeSet;
 use std::os::fd::BorrowedFd;
 
 /// Files whose reads are in flight together. Each holds two descriptors.
-const WINDOW: usize = 48;
+const WINDOW: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Depth {
@@ -75,8 +75,7 @@ impl<'a> Judge<'a> {
     fn directories(&self) -> Result<()> {
         let tree = &self.shop.fit.tree;
         let names = &*tree.names;
-        let is_directory = |&entry: &_| matches!(tree.inode(entry).body, Body::Directory { .. });
-        let directories: Vec<_> = names.ids().filter(is_directory).collect();
+        let directories: Vec<_> = names.ids().filter(|&entry| tree.is_directory(entry)).collect();
         let families: std::collections::HashMap<_, _> = names.families().collect();
         visit(self.root, &directories, |cursor, &directory| {
             let family = families.get(&directory).into_iter().flatten();
@@ -95,8 +94,7 @@ impl<'a> Judge<'a> {
     fn inodes(&self) -> Result<()> {
         let tree = &self.shop.fit.tree;
         let names = &*tree.names;
-        let mut links = vec![0u32; tree.inodes.len()];
-        names.ids().for_each(|entry| links[names.inode(entry).index()] += 1);
+        let links = tree.link_counts();
 
         // In the device's order, so that both sides are read in one sweep.
         let mut firsts: Vec<_> = tree.first_names().collect();
@@ -105,21 +103,21 @@ impl<'a> Judge<'a> {
         let windows: Vec<_> = firsts.chunks(WINDOW).collect();
         let task = report::Task::items("comparing files", names.len() as u64);
         let state =
-            || (Cursor::new(self.root), Cursor::new(self.shop.source_root), Default::default());
-        let identities = visit_with(state, &windows, 1, |(target, source, buffers), window| {
-            let start = |&entry: &EntryId| {
+            || (Cursor::new(self.root), Cursor::new(self.shop.source_root), Comparer::default());
+        let identities = visit_with(state, &windows, 1, |(target, source, comparer), window| {
+            let (mut identities, mut comparisons) = (Vec::new(), Vec::new());
+            for &entry in *window {
                 let links = links[names.inode(entry).index()];
-                self.inode(target, source, entry, links).with_context(|| self.about(entry))
-            };
-            let started = window.iter().map(start).collect::<Result<Vec<_>>>()?;
+                let (identity, comparison) =
+                    self.inode(target, source, entry, links).with_context(|| self.about(entry))?;
+                identities.push(identity);
+                comparisons.extend(comparison);
+            }
+            let compared = comparer.compare(&comparisons);
+            compared.or_else(|(entry, error)| Err(error).with_context(|| self.about(entry)))?;
             task.advance(window.len() as u64);
-            let finish = |(&entry, (identity, comparison)): (_, (_, Option<Comparison>))| {
-                let compared = comparison.map_or(Ok(()), |it| it.finish(buffers));
-                compared.map(|()| identity).with_context(|| self.about(entry))
-            };
-            window.iter().zip(started).map(finish).collect::<Result<Vec<_>>>()
+            Ok(identities)
         })?;
-
         let mut first = vec![None; tree.inodes.len()];
         for (&entry, identity) in firsts.iter().zip(identities.into_iter().flatten()) {
             first[names.inode(entry).index()] = Some((entry, identity));
@@ -154,7 +152,7 @@ impl<'a> Judge<'a> {
         if let Some(what) = metadata::difference(wanted, &found.inode, &fit.keeps, has_times) {
             return Err(Error::failed(format!("its {what} differs")));
         }
-        if found.links != links && !matches!(wanted.body, Body::Directory { .. }) {
+        if found.links != links && !fit.tree.is_directory(entry) {
             return Err(Error::failed(format!("it has {} links, not {links}", found.links)));
         }
         let (size, mut runs) = shape(wanted);
@@ -162,12 +160,12 @@ impl<'a> Judge<'a> {
             return Ok((found.identity, None));
         };
         let original = Original::open(source, &fit.tree, entry)?;
-        let opaque = [crate::tree::Run::opaque(size)];
+        let opaque = [Run::opaque(size)];
         if let Original::Literal(_) = original {
             runs = &opaque;
         }
         let ranges = contents::doubtful(size, runs, shape(&found.inode).1, self.map, self.depth)?;
-        Ok((found.identity, Some(Comparison::start(original, file, ranges))))
+        Ok((found.identity, Some(Comparison { entry, original, built: file, ranges })))
     }
 
     fn about(&self, entry: EntryId) -> String {

@@ -2,12 +2,12 @@
 
 use super::Easel;
 use crate::interrupt;
-use crate::phases::stage::site::punch;
+use crate::phases::stage::site::{allocate, punch};
 use fsxform_restore::error::{Context, Result};
 use fsxform_restore::extents::{Extent, ExtentMap, ExtentSet};
 use fsxform_restore::units::{Bytes, FileOffset, TargetOffset};
 use nix::errno::Errno;
-use nix::fcntl::{FallocateFlags, OFlag, fallocate, openat};
+use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::Mode;
 use std::fs::File;
 use std::os::fd::AsFd;
@@ -53,8 +53,7 @@ impl Canvas {
         // The gap keeps one step's extents from being reported as part of the last one's.
         self.end += len + easel.site.block;
         let (sheet, range) = self.sheet(Extent::new(start, len));
-        let at = range.start.0.cast_signed();
-        let complete = match fallocate(sheet, FallocateFlags::empty(), at, len.0.cast_signed()) {
+        let complete = match allocate(sheet, range) {
             Err(Errno::ENOSPC) => false,
             other => other.map(|()| true).context("filling the canvas")?,
         };

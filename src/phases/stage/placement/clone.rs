@@ -2,19 +2,22 @@
 
 use super::{Allocation, Canvas, Claim, Easel};
 use crate::phases::stage::site::write_zeros;
-use crate::phases::stage::skeleton;
+use crate::phases::stage::skeleton::Skeleton;
 use crate::report;
 use crate::sys::remap;
-use crate::tree::visit_with;
+use crate::tree::{Cursor, visit_with};
 use fsxform_restore::error::{Context, Result};
 use fsxform_restore::extents::{Extent, ExtentSet};
 use fsxform_restore::units::{Bytes, FileOffset};
 use nix::fcntl::OFlag;
 use std::os::fd::AsFd;
+use std::sync::Mutex;
 
 /// A gap that costs less to write than to skip.
 const BRIDGED: Bytes = Bytes::mib(1);
 const STRETCH: Bytes = Bytes::mib(64);
+/// The files that one thread has open.
+const WINDOW: usize = 128;
 
 pub fn hand_over(
     easel: &Easel,
@@ -25,16 +28,29 @@ pub fn hand_over(
     write(easel, canvas, claims)?;
     canvas.release_all(room)?;
     easel.site.sync()?;
-    skeleton::create(&easel.site)?;
 
-    let task = report::Task::items("placing file data", claims.len() as u64);
-    easel.site.each(claims, |worker, claim| {
-        task.advance(1);
-        let file = worker.open(claim.span.file, OFlag::empty())?;
-        let (sheet, range) = canvas.sheet(claim.on_canvas());
-        remap::clone_range(file.as_fd(), claim.span.range, sheet.as_fd(), range.start)
-            .context("cloning from the canvas")
+    // Threads that take the same step only queue for XFS's locks, so one creates while one clones.
+    let site = &easel.site;
+    let (skeleton, cloning) = (Mutex::new(Skeleton::begin(site)?), Mutex::new(()));
+    let windows: Vec<_> = claims.chunks(WINDOW).collect();
+    let cursor = || Cursor::new(site.root);
+    visit_with(cursor, &windows, 1, |cursor, window| {
+        let mut creating = skeleton.lock().expect("no holder panics");
+        let open = |claim: &Claim| match creating.ensure(cursor, claim.span.file)? {
+            Some(file) => Ok(file),
+            None => cursor.open(&site.tree().names, claim.span.file, OFlag::O_WRONLY),
+        };
+        let files = window.iter().map(open).collect::<Result<Vec<_>>>()?;
+        drop(creating);
+        let _turn = cloning.lock().expect("no holder panics");
+        window.iter().zip(&files).try_for_each(|(claim, file)| {
+            let (sheet, range) = canvas.sheet(claim.on_canvas());
+            let cloned =
+                remap::clone_range(file.as_fd(), claim.span.range, sheet.as_fd(), range.start);
+            site.about(claim.span.file, cloned.context("cloning from the canvas"))
+        })
     })?;
+    skeleton.into_inner().expect("no holder panics").finish()?;
     Ok(Allocation::Cloned)
 }
 

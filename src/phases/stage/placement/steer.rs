@@ -19,6 +19,8 @@ use std::path::Path;
 const CRUMB_BLOCKS: u64 = 4;
 /// The allocator settles for what it has after looking at 200 free ranges.
 const CRUMBS: u64 = 128;
+/// The most swaps between two punches.
+const ROUND: u64 = 4096;
 
 pub fn hand_over(
     easel: &Easel,
@@ -32,27 +34,56 @@ pub fn hand_over(
     let earlier = canvas.extents.len();
     canvas.fill(easel, Bytes::gib(8), Bytes::ZERO)?;
     let stock = canvas.extents[earlier..].iter().map(|(place, at)| Extent::new(*at, place.len));
-    let mut steerer = Steerer { easel, stock: stock.collect(), canvas, borrowed: ExtentSet::new() };
+    let mut steerer = Steerer { easel, stock: stock.collect(), canvas };
 
     let task =
         report::Task::bytes("placing file data", claims.iter().map(|it| it.place().len).sum());
     // One allocation ends at the end of a block group, and is shorter than a whole one.
     let stride = site.block * site.block.0 * 4;
-    let mut worker = site.worker();
-    for (index, claim) in claims.iter().enumerate() {
-        if (index as u64).is_multiple_of(CRUMBS / 2) {
-            steerer.top_up()?;
-        }
-        let file = worker.open(claim.span.file, OFlag::empty())?;
+    let (mut worker, mut short, mut steered) = (site.worker(), Vec::new(), 0u64);
+    for claim in claims {
         for stretch in claim.place().grow_to(stride).chunks(stride) {
-            interrupt::check()?;
             let part =
                 claim.part(stretch.intersect(claim.place()).expect("it touches each stretch"));
-            site.about(claim.span.file, steerer.place(&file, part))?;
+            if part.place().len <= site.block * CRUMB_BLOCKS {
+                short.push(part);
+                continue;
+            }
+            interrupt::check()?;
+            if steered.is_multiple_of(CRUMBS / 2) {
+                steerer.top_up()?;
+            }
+            let file = worker.open(claim.span.file, OFlag::empty())?;
+            site.about(claim.span.file, steerer.steer(&file, part))?;
             task.advance(part.place().len.0);
+            steered += 1;
         }
     }
+    steerer.canvas.release_all(&steerer.stock)?;
+    swap(easel, canvas, &short, &task)?;
     Ok(Allocation::Reserved)
+}
+
+/// In rounds, since the canvas holds the blocks that it got in exchange until it frees them.
+fn swap(easel: &Easel, canvas: &Canvas, mut claims: &[Claim], task: &report::Task) -> Result<()> {
+    let site = &easel.site;
+    while !claims.is_empty() {
+        let affordable = easel.free()?.0 / 2 / (site.block * CRUMB_BLOCKS).0;
+        let round;
+        (round, claims) = claims.split_at(claims.len().min(affordable.clamp(1, ROUND) as usize));
+        site.each(round, |worker, claim| {
+            let (span, (sheet, donated)) = (claim.span, canvas.sheet(claim.on_canvas()));
+            let file = worker.open(span.file, OFlag::empty())?;
+            // A swap ends at the end of the file.
+            file.set_len(shape(site.tree().inode(span.file)).0.0)?;
+            site.reserve(&file, span)?;
+            task.advance(span.range.len.0);
+            remap::swap_blocks(file.as_fd(), span.range, sheet.as_fd(), donated.start, site.block)
+                .context("swapping blocks with the canvas")
+        })?;
+        canvas.release_all(&round.iter().map(|claim| claim.on_canvas()).collect())?;
+    }
+    Ok(())
 }
 
 /// Lets the canvas have the blocks that ext4 holds back for its trees, which lie in one long run.
@@ -68,29 +99,11 @@ struct Steerer<'a> {
     canvas: &'a mut Canvas,
     /// Parts of the canvas that nobody claims, to make crumbs of.
     stock: ExtentSet<FileOffset>,
-    /// Where the canvas holds crumbs that it got in a swap.
-    borrowed: ExtentSet<FileOffset>,
 }
 
 impl Steerer<'_> {
-    fn place(&mut self, file: &File, claim: Claim) -> Result<()> {
+    fn steer(&mut self, file: &File, claim: Claim) -> Result<()> {
         let site = &self.easel.site;
-        if claim.place().len <= site.block * CRUMB_BLOCKS {
-            // A swap ends at the end of the file.
-            file.set_len(shape(site.tree().inode(claim.span.file)).0.0)?;
-            site.reserve(file, claim.span)?;
-            self.borrowed.insert(claim.on_canvas());
-            let (sheet, donated) = self.canvas.sheet(claim.on_canvas());
-            let range = claim.span.range;
-            return remap::swap_blocks(
-                file.as_fd(),
-                range,
-                sheet.as_fd(),
-                donated.start,
-                site.block,
-            )
-            .context("swapping blocks with the canvas");
-        }
         self.canvas.release(claim.on_canvas())?;
         site.reserve(file, claim.span)?;
         let landed = self.easel.locator.allocated(file.as_fd(), claim.span.range)?;
@@ -107,7 +120,6 @@ impl Steerer<'_> {
     }
 
     fn top_up(&mut self) -> Result<()> {
-        self.canvas.release_all(&std::mem::take(&mut self.borrowed))?;
         let block = self.easel.site.block;
         let crumb = block * CRUMB_BLOCKS;
         let mut lacking = (crumb * CRUMBS).saturating_sub(self.easel.free()?);
