@@ -43,6 +43,21 @@ fn an_unhealthy_disk_is_refused_unless_overridden() {
     original.assert_holds_tree(Fs::Ext4, disk.path(), &[]);
 }
 
+#[test]
+fn the_real_smartctl_is_understood() {
+    in_guest_with_devices(&["nvme,smart_critical_warning=4", "ide-hd"], SMALL, || {
+        run!("modprobe", "-a", "nvme", "ata_piix", "sd_mod");
+        let [nvme, ata] = ["/dev/nvme0n1", "/dev/sda"].map(Path::new);
+        wait_until("the disks appear", || nvme.exists() && ata.exists());
+        let plan = |device| {
+            Fs::Ext2.mkfs(device, &[]);
+            fsxform("plan", device, &["--to=ext4"])
+        };
+        plan(nvme).refused().says("/dev/nvme0n1 is not healthy").says("critical warning 0x04");
+        plan(ata).success().never_says("S.M.A.R.T.");
+    });
+}
+
 fn partition(disk: &Path, table: &str) -> PathBuf {
     run!("sh", "-c", r#"printf "$1" | sfdisk -q --wipe always "$0""#, disk, table);
     format!("{}1", fs::canonicalize(disk).unwrap().display()).into()

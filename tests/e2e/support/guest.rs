@@ -42,8 +42,17 @@ pub fn in_guest_with_disks(sizes: &[u64], test: impl FnOnce(&[PathBuf])) {
     in_guest_boots(1, sizes, |boot| test(&boot.disks));
 }
 
+/// With one disk for each of QEMU's `devices`, which go by the kernel's own names.
+pub fn in_guest_with_devices(devices: &[&str], size: u64, test: impl FnOnce()) {
+    boot(1, &vec![size; devices.len()], devices, |_| test());
+}
+
 /// Boots the guest `count` times over the same disks, and calls `test` once in each boot.
 pub fn in_guest_boots(count: usize, disk_sizes: &[u64], test: impl FnOnce(&Boot)) {
+    boot(count, disk_sizes, &[], test);
+}
+
+fn boot(count: usize, disk_sizes: &[u64], devices: &[&str], test: impl FnOnce(&Boot)) {
     if let Ok(number) = env::var(BOOT_VARIABLE) {
         let disks = (0..disk_sizes.len()).map(|disk| format!("/dev/guest-disk{disk}").into());
         let shared = env::var_os(SHARED_VARIABLE).unwrap().into();
@@ -56,8 +65,13 @@ pub fn in_guest_boots(count: usize, disk_sizes: &[u64], test: impl FnOnce(&Boot)
         .zip(disk_sizes)
         .map(|(disk, &size)| images.noisy_image(&format!("{disk}"), size))
         .collect();
+    if !devices.is_empty() {
+        // The guest has only its own disks to ask about, and sees this thread's files.
+        run!("umount", "/usr/sbin/smartctl");
+    }
     for number in 0..count {
         let mut guest = command!("timeout", "1200", repository("scripts/guest-run"));
+        guest.env("GUEST_DEVICES", devices.join(" "));
         for disk in &disks {
             guest.arg("--disk").arg(disk);
         }
