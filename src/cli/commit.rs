@@ -62,7 +62,7 @@ fn announce(
     advise: impl FnOnce(&Description) -> BootAdvice,
 ) {
     let mut fields = json!({ "device": subject.to_string(), "state": "clean", "committed": true });
-    let Some(description) = conversion else {
+    let Some(description) = conversion.filter(|job| !host::was_replaced(disk.path(), job)) else {
         return report::outcome(format_args!("The changes to {subject} are committed."), fields);
     };
     let BootAdvice { fstab_line, warnings } = advise(&description);

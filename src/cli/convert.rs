@@ -59,8 +59,7 @@ pub fn resume(args: &ResumeArgs) -> Result<(), Failure> {
     let _awake = host::Awake::hold();
     // A commit that was begun cannot stop half way.
     let is_committing = subject.job_to("resume", &disk)?.state == State::Committing;
-    let job =
-        if is_committing { commit::open_job(&disk) } else { phases::resume(&disk, args.engine) };
+    let job = commit::open_job(&disk).and_then(|job| phases::resume(&disk, job, args.engine));
     let job = job.map_err(|error| subject.explain(&disk, error))?;
     conclude(&subject, &disk, job, args.commit || is_committing, args.engine)
 }

@@ -12,10 +12,11 @@ use serde_json::json;
 use std::fmt;
 use std::path::PathBuf;
 
-const BARE_COMMANDS: [&str; 7] = [
+const BARE_COMMANDS: [&str; 8] = [
     "fsxform resume",
     "fsxform commit",
     "fsxform status",
+    "fsxform checkpoint",
     "fsxform detach",
     "fsxform-restore",
     "fsxform-restore --check",

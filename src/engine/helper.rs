@@ -99,6 +99,8 @@ pub fn spawn(name: &str, device: &Path) -> Result<(Child, Channel)> {
         let (ours, theirs) = UnixStream::pair()?;
         let mut command = Command::new("/proc/self/exe");
         command.arg0("fsxform").arg(name).arg(device).stdin(OwnedFd::from(theirs));
+        // With an arena for each thread, each would grow to the size of the whole cache.
+        command.env("MALLOC_ARENA_MAX", "1");
         Ok((command.stdout(Stdio::null()).stderr(Stdio::null()).spawn()?, Channel(ours)))
     };
     start().context("cannot start the block server")

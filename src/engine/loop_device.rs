@@ -19,14 +19,10 @@ pub fn over_device(device: &FileDevice, mode: Mode, sector_size: Bytes) -> Resul
 }
 
 pub fn bind(backing: &File, settings: Settings) -> Result<Exposed> {
-    // udev leaves a locked device alone, so no rule or automounter learns what is on it.
-    // If udev itself has the lock, it is still busy with the device's previous life.
-    let keep_udev_away = |device: &File| drop(device.try_lock());
-    let (file, path) =
-        sys::loop_device::bind(backing, settings, keep_udev_away).map_err(|cause| {
-            let cause = format!("cannot set up a loop device: {cause}");
-            Error::refused(cause, "Run as root, on Linux 5.8 or later with the `loop` module.")
-        })?;
+    let (file, path) = sys::loop_device::bind(backing, settings).map_err(|cause| {
+        let cause = format!("cannot set up a loop device: {cause}");
+        Error::refused(cause, "Run as root, on Linux 5.8 or later with the `loop` module.")
+    })?;
     Ok(Exposed { file, path })
 }
 

@@ -16,7 +16,7 @@ pub mod user;
 
 pub use disk::Disk;
 pub use mapper::Exposed;
-pub use staging::Staging;
+pub use staging::{Staging, out_of_room};
 pub use user::serve_if_asked;
 
 use dm_tables::{Backing, Map, Mode};

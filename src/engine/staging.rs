@@ -106,7 +106,7 @@ fn has_overflowed(snapshot: &dyn Volume) -> Result<bool> {
     }
 }
 
-fn out_of_room(room: Bytes) -> Error {
+pub fn out_of_room(room: Bytes) -> Error {
     Error::refused(
         format!("the new filesystem's metadata does not fit in the {room} of free space"),
         "Free some space, or give extra room with --spare FILE.",

@@ -68,14 +68,14 @@ fn tells_the_truth(name: &str) {
     let file = tempfile::NamedTempFile::new().unwrap();
     let image = file.as_file();
     image.set_len(SIZE.0).unwrap();
-    let (_bound, path) = loop_device::bind(image, settings(true), |_| ()).expect("root");
+    let (_bound, path) = loop_device::bind(image, settings(true)).expect("root");
     filesystem.format(&path, &format).unwrap();
     let mount = filesystem.mount_target(&path).unwrap();
     fill(&mount);
     mount.unmount().unwrap();
 
     let read_only = File::open(file.path()).unwrap();
-    let (_bound, view) = loop_device::bind(&read_only, settings(false), |_| ()).unwrap();
+    let (_bound, view) = loop_device::bind(&read_only, settings(false)).unwrap();
     let device = Buffered::open(&view).unwrap();
     assert_eq!(identify(&view).unwrap().name(), name);
     let volume = filesystem.inspect(&device).unwrap();

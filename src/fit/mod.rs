@@ -123,11 +123,13 @@ pub fn fit(
     let tree = conform(tree, &layout, profile.posixovl && request.posixovl, &mut findings);
     let estimate = space::estimate(&tree, &layout, &mut findings);
     let (losses, blockers) = findings.into_lists();
+    let timeless = format!("The root directory of {} has no times of its own.", profile.name);
+    let notes = layout.notes.into_iter().chain((!layout.keeps.root_times).then_some(timeless));
     Ok(Fit {
         tree,
         losses,
         blockers,
-        notes: layout.notes,
+        notes: notes.collect(),
         block: layout.block,
         data_path: layout.data_path,
         packs_below: layout.costs.packs_below,

@@ -10,7 +10,7 @@ mod smart;
 mod spare;
 mod stack;
 
-pub use boot::{BootAdvice, boot_advice};
+pub use boot::{BootAdvice, boot_advice, was_replaced};
 pub use device::{explain_busy, require_root, resolve, shrink_command};
 pub use power::Awake;
 pub use smart::check_disks;

@@ -1,6 +1,6 @@
 //! Running the phases in order, and saying what state a failure leaves.
 
-use super::layout::shape;
+use super::layout::name_the_file;
 use super::stage::Workshop;
 use super::survey::Survey;
 use super::verify::{self, Verified};
@@ -8,9 +8,7 @@ use crate::engine::{Choice, Disk, Engine};
 use crate::filesystems::{self, Filesystem, Role};
 use crate::job::{self, Description, Job, Plan, State};
 use crate::report;
-use crate::tree::Tree;
 use fsxform_restore::error::{Error, Kind, Result};
-use fsxform_restore::text::escape_path;
 
 /// Ends with the new filesystem in place under the log, checked, and not yet committed.
 pub fn convert(disk: &Disk, survey: Survey) -> Result<Job> {
@@ -27,23 +25,16 @@ pub fn convert(disk: &Disk, survey: Survey) -> Result<Job> {
     source_closed.and(target_closed).map_err(intact)?;
 
     let mut job = Job::arm(disk.device(), plan)?;
-    finish(disk, &mut job, &engine, options.target).map_err(|error| name_the_file(error, &tree))?;
+    finish(&mut job, &engine, options.target).map_err(|error| name_the_file(error, &tree))?;
     Ok(job)
 }
 
 /// Goes on from wherever a conversion was interrupted.
-pub fn resume(disk: &Disk, choice: Choice) -> Result<Job> {
-    let path = escape_path(disk.path());
-    let Some(mut job) = Job::open(disk.device())? else {
-        return Err(Error::refused(
-            format!("{path} holds no fsxform job, so there is nothing to resume"),
-            "A conversion that stopped before it moved anything has to be started again.",
-        ));
-    };
+pub fn resume(disk: &Disk, mut job: Job, choice: Choice) -> Result<Job> {
     if matches!(job.state(), State::Converting | State::Restoring) {
         let target = filesystems::by_name(&job.description().target)?;
         target.require(Role::Source)?;
-        finish(disk, &mut job, &Engine::start(choice, disk)?, target)?;
+        finish(&mut job, &Engine::start(choice, disk)?, target)?;
     }
     Ok(job)
 }
@@ -91,27 +82,14 @@ fn plan(disk: &Disk, survey: &Survey) -> Result<(Plan, Verified)> {
 }
 
 /// Moves the blocks, then has the target's own fsck look at them where they really are.
-fn finish(disk: &Disk, job: &mut Job, engine: &Engine, target: &dyn Filesystem) -> Result<()> {
-    let path = escape_path(disk.path());
+fn finish(job: &mut Job, engine: &Engine, target: &dyn Filesystem) -> Result<()> {
     job.relocate()?;
     let _task = report::Task::waiting("checking the result");
     let view = engine.view(&job.view(), job.description().size)?;
     target.check(view.path()).map_err(|error| {
         Error { kind: Kind::Failed, next: None, state: None, ..error }
             .state("The new filesystem is in place but not fit for use. Nothing is lost.")
-            .next(format!("Run `fsxform-restore {path}` to get the original back."))
+            .next("Run `fsxform-restore` to get the original back.")
     })?;
     job.mark_converted()
-}
-
-/// Adds which of the source's files had data where the device failed.
-fn name_the_file(mut error: Error, tree: &Tree) -> Error {
-    let Some(at) = error.at else { return error };
-    let lay_there = |&entry: &_| {
-        shape(tree.inode(entry)).1.iter().filter_map(|run| run.place()).any(|it| it.contains(at))
-    };
-    if let Some(entry) = tree.first_names().find(lay_there) {
-        error.what += &format!(" (in the original, part of {})", tree.names.display(entry));
-    }
-    error
 }

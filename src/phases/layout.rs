@@ -3,6 +3,7 @@
 use crate::fit::Fit;
 use crate::tree::{Body, Content, EntryId, Inode, InodeId, Run, Storage, Tree, flag};
 use dm_tables::Backing;
+use fsxform_restore::error::Error;
 use fsxform_restore::extents::{Advance, Extent, ExtentMap, ExtentSet};
 use fsxform_restore::units::{Bytes, DeviceOffset, FileOffset};
 use std::collections::HashSet;
@@ -87,6 +88,18 @@ pub fn shape(inode: &Inode) -> (Bytes, &[Run]) {
         Body::File { size, .. } => (*size, &[]),
         _ => (Bytes::ZERO, &[]),
     }
+}
+
+/// Adds to an error which of the source's files had data where the device failed.
+pub fn name_the_file(mut error: Error, tree: &Tree) -> Error {
+    let Some(at) = error.at else { return error };
+    let lay_there = |&entry: &_| {
+        shape(tree.inode(entry)).1.iter().filter_map(|run| run.place()).any(|it| it.contains(at))
+    };
+    if let Some(entry) = tree.first_names().find(lay_there) {
+        error.what += &format!(" (in the original, part of {})", tree.names.display(entry));
+    }
+    error
 }
 
 /// All of `range` in order, with the storage of each part. `None` is a hole.

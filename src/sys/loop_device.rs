@@ -38,15 +38,13 @@ pub struct Settings {
     pub direct: bool,
 }
 
-/// Binds a free loop device to `backing`, and returns it open. `before` sees the device before
-/// the kernel announces it.
+/// Binds a free loop device to `backing`, and returns it open and locked.
 ///
 /// `loopdev` binds first and sets autoclear in a second call; a kill between the two would leave
 /// the device behind. `LOOP_CONFIGURE` does both at once.
 pub fn bind(
     backing: &File,
     Settings { size, sector_size, writable, direct }: Settings,
-    before: impl Fn(&File),
 ) -> io::Result<(File, PathBuf)> {
     let direct = if direct { DIRECT_IO } else { 0 };
     let config = Config {
@@ -64,7 +62,9 @@ pub fn bind(
     let attempt = || -> io::Result<_> {
         let path = LoopDevice::path(&control.next_free()?).ok_or(Errno::ENOENT)?;
         let device = File::options().read(true).write(writable).open(&path)?;
-        before(&device);
+        // udev leaves a locked device alone, so no rule or automounter learns what is on it.
+        // If udev itself has the lock, it is still busy with the device's previous life.
+        drop(device.try_lock());
         // SAFETY: `config` has the kernel's layout, and both descriptors are open.
         unsafe { configure(device.as_raw_fd(), &config) }?;
         Ok((device, path))

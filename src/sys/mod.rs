@@ -3,16 +3,15 @@
 pub mod aio;
 pub mod block_maps;
 pub mod btrfs;
-pub mod btrfs_space;
 pub mod child;
 pub mod dos_attributes;
 pub mod inode_flags;
+pub mod input;
 pub mod loop_device;
 pub mod mount;
 pub mod remap;
 pub mod server;
 pub mod socket;
 pub mod statx;
-pub mod subvolume;
 pub mod writeback;
 pub mod xattr;

@@ -1,7 +1,7 @@
 //! Reading what a mounted filesystem says about one name.
 
 use super::{Body, Content, EntryId, Inode, Run, Timestamp, Xattr, flag, open_in};
-use crate::sys::{inode_flags, statx::statx, subvolume, xattr::Holder};
+use crate::sys::{btrfs::subvolume, inode_flags, statx::statx, xattr::Holder};
 use fsxform_restore::error::{Context, Error, Result};
 use fsxform_restore::text::escape;
 use fsxform_restore::units::Bytes;

@@ -29,8 +29,12 @@ pub fn dirty(name: &str, fsck: &str) -> Error {
 }
 
 pub fn external_journal() -> Error {
+    on_several_devices("the filesystem has an external journal")
+}
+
+pub fn on_several_devices(cause: &str) -> Error {
     Error::refused(
-        "the filesystem has an external journal",
+        cause,
         "Copy its files to a new filesystem instead: only one device can be converted.",
     )
 }

@@ -6,8 +6,10 @@ use fsxform_restore::error::{Context, Error, Result};
 use fsxform_restore::units::Bytes;
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, open, openat};
-use nix::sys::stat::Mode;
+use nix::sys::stat::{Mode, major, minor, stat};
 use nix::sys::statvfs::fstatvfs;
+use std::ffi::OsString;
+use std::fs;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -56,6 +58,13 @@ impl Mount {
 
     pub fn device(&self) -> &Path {
         &self.device
+    }
+
+    /// What the kernel calls the device in /sys and /proc.
+    pub fn device_name(&self) -> Result<OsString> {
+        let number = stat(&self.device)?.st_rdev;
+        let folder = fs::read_link(format!("/sys/dev/block/{}:{}", major(number), minor(number)))?;
+        Ok(folder.file_name().unwrap_or_default().to_owned())
     }
 
     pub fn reconfigure(&self, key: &str, value: &str) -> Result<()> {

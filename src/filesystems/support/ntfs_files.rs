@@ -31,9 +31,7 @@ pub fn runs(record: &Record, cluster: Bytes, size: Bytes) -> Vec<Run> {
     let Some(data) =
         record.find(DATA).filter(plain).filter(|_| record.find(REPARSE_POINT).is_none())
     else {
-        return Vec::from_iter(
-            (!size.is_zero()).then_some(Run { range: content, storage: Storage::Opaque }),
-        );
+        return Vec::from_iter((!size.is_zero()).then(|| Run::opaque(content.len)));
     };
     let mut runs = Vec::new();
     let unit = cluster * COMPRESSION_UNIT_CLUSTERS;

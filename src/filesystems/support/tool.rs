@@ -1,12 +1,9 @@
 //! Runs mkfs, fsck and their kin: without a shell, out of the terminal's reach, and never for
 //! longer than fsxform itself lives.
 
-use crate::interrupt;
-use crate::sys::child;
+use crate::sys::{child, input};
 use fsxform_restore::error::{Context, Error, Result};
 use fsxform_restore::text::escape;
-use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, poll};
 use nix::unistd::{AccessFlags, access};
 use std::ffi::OsStr;
 use std::io::{PipeReader, Read};
@@ -19,7 +16,6 @@ use std::process::{Command, ExitStatus, Stdio};
 const SYSTEM_FOLDERS: [&str; 3] = ["/usr/local/sbin", "/usr/sbin", "/sbin"];
 const KEPT_OUTPUT_BYTES: usize = 1 << 20;
 const QUOTED_LINES: usize = 12;
-const INTERRUPT_CHECK_MILLISECONDS: u8 = 100;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Program {
@@ -112,12 +108,7 @@ impl Tool {
 fn drain(mut reader: PipeReader) -> Result<Vec<u8>> {
     let (mut kept, mut buffer) = (Vec::new(), [0; 4096]);
     loop {
-        interrupt::check()?;
-        let waiting = &mut [PollFd::new(reader.as_fd(), PollFlags::POLLIN)];
-        match poll(waiting, INTERRUPT_CHECK_MILLISECONDS) {
-            Ok(0) | Err(Errno::EINTR) => continue,
-            ready => ready?,
-        };
+        input::wait_for(reader.as_fd())?;
         match reader.read(&mut buffer)? {
             0 => return Ok(kept),
             len => kept.extend_from_slice(&buffer[..len]),

@@ -36,8 +36,8 @@ impl Trial {
             writable: true,
             direct: false,
         };
-        let keep_udev_away = |device: &File| drop(device.try_lock());
-        loop_device::bind(&self.0, settings, keep_udev_away).context("attaching a trial device")
+
+        loop_device::bind(&self.0, settings).context("attaching a trial device")
     }
 
     pub fn device(&self) -> Result<Buffered> {

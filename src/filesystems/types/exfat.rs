@@ -246,7 +246,6 @@ struct Unlocated;
 
 impl Locator for Unlocated {
     fn runs(&self, _: BorrowedFd, size: Bytes) -> Result<Vec<Run>> {
-        let range = Extent::from_zero(size.align_up(Bytes::SECTOR));
-        Ok(Vec::from_iter((!size.is_zero()).then_some(Run { range, storage: Storage::Opaque })))
+        Ok(Vec::from_iter((!size.is_zero()).then(|| Run::opaque(size.align_up(Bytes::SECTOR)))))
     }
 }

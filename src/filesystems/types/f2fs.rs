@@ -2,8 +2,8 @@
 
 use super::prelude::*;
 use crate::sys::inode_flags;
-use crate::tree::{Run, Storage};
-use std::fs::{self, File};
+use crate::tree::Run;
+use std::fs::File;
 use std::io::{BufRead, BufReader};
 
 pub struct F2fs;
@@ -40,10 +40,7 @@ impl Filesystem for F2fs {
     fn inspect(&self, device: &dyn Device) -> Result<Volume> {
         let raw = superblock(device)?;
         if raw.byte(2201) != 0 {
-            return Err(Error::refused(
-                "this is a multi-device f2fs",
-                "Copy its files to a new filesystem instead: only one device can be converted.",
-            ));
+            return Err(on_several_devices("this is a multi-device f2fs"));
         }
         let state = checkpoint(device, raw.le32(76))?.le32(132);
         if state & (CLEANLY_UNMOUNTED | ERRORS_OR_NEEDS_FSCK) != CLEANLY_UNMOUNTED {
@@ -85,22 +82,14 @@ impl Filesystem for F2fs {
     fn free_space(
         &self,
         device: &dyn Device,
-        view: &Path,
-        _: &Mount,
+        _: &Path,
+        mount: &Mount,
     ) -> Result<ExtentSet<DeviceOffset>> {
         let raw = superblock(device)?;
         let main =
             fields::inside(device.size(), raw.le32(92), raw.le32(68) * SEGMENT_BLOCKS, BLOCK)?;
         let blocks = Blocks { start: main.start, size: BLOCK, count: main.len.0 / BLOCK.0 };
-        let number = nix::sys::stat::stat(view)?.st_rdev;
-        let disk = fs::read_link(format!(
-            "/sys/dev/block/{}:{}",
-            libc::major(number),
-            libc::minor(number)
-        ))?;
-        let path = Path::new("/proc/fs/f2fs")
-            .join(disk.file_name().unwrap_or_default())
-            .join("segment_bits");
+        let path = Path::new("/proc/fs/f2fs").join(mount.device_name()?).join("segment_bits");
         let listing = File::open(&path).with_context(|| format!("opening {}", path.display()))?;
         let mut free = ExtentSet::new();
         for line in BufReader::new(listing).lines() {
@@ -194,6 +183,6 @@ impl Locator for UnlessCompressed {
         if size.is_zero() || inode_flags::flags(file)? & flag::COMPRESS == 0 {
             return self.0.runs(file, size);
         }
-        Ok(vec![Run { range: Extent::from_zero(size.align_up(BLOCK)), storage: Storage::Opaque }])
+        Ok(vec![Run::opaque(size.align_up(BLOCK))])
     }
 }

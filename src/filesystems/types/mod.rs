@@ -21,7 +21,9 @@ mod prelude {
     pub use crate::filesystems::support::options::Accepted;
     pub use crate::filesystems::support::tool::{Program, Tool};
     pub use crate::filesystems::support::trial::{self, Trial};
-    pub use crate::filesystems::support::{bad_blocks, damaged, dirty, external_journal};
+    pub use crate::filesystems::support::{
+        bad_blocks, damaged, dirty, external_journal, on_several_devices,
+    };
     pub use crate::filesystems::*;
     pub use crate::tree::{Tree, flag};
     pub use bitvec::prelude::*;

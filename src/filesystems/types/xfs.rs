@@ -42,13 +42,12 @@ impl Filesystem for Xfs {
 
     fn inspect(&self, device: &dyn Device) -> Result<Volume> {
         let raw = fields::read(device, 0, 512)?;
-        let copy_out =
-            "Copy its files to a new filesystem instead: only one device can be converted.";
+
         if raw.big_endian(48, 8) == 0 {
             return Err(external_journal());
         }
         if raw.big_endian(16, 8) != 0 {
-            return Err(Error::refused("the filesystem has a realtime device", copy_out));
+            return Err(on_several_devices("the filesystem has a realtime device"));
         }
         let block = fields::block_size(raw.big_endian(4, 4))?;
         Ok(Volume {
@@ -71,7 +70,8 @@ impl Filesystem for Xfs {
     }
 
     fn check(&self, view: &Path) -> Result<()> {
-        let output = PROFILE.fsck.command().arg("-n").arg(view).output()?;
+        // Left alone, its cache grows to three quarters of the machine's memory.
+        let output = PROFILE.fsck.command().args(["-n", "-o", "bhash=1024"]).arg(view).output()?;
         if output.text.contains("valuable metadata changes in a log") {
             return Err(dirty("xfs", FSCK));
         }

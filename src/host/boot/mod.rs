@@ -5,6 +5,8 @@ mod partition;
 
 use super::mounts::Entry;
 use super::probe;
+use crate::filesystems;
+use crate::job::Description;
 use fstab::Volume;
 use fsxform_restore::text::escape_path;
 use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
@@ -30,12 +32,15 @@ pub struct BootAdvice {
     pub warnings: Vec<String>,
 }
 
+/// Whether a mkfs on the attached device has put another filesystem in place of the job's.
+pub fn was_replaced(device: &Path, job: &Description) -> bool {
+    let tags = probe(device);
+    let found = tags.get("TYPE").and_then(|name| filesystems::by_name(name).ok());
+    found.is_some_and(|found| found.name() != job.target) && tags.get("UUID") != job.uuid.as_ref()
+}
+
 /// `root` is the new filesystem's top directory, if it could be mounted to look inside.
-pub fn boot_advice(
-    device: &Path,
-    job: &crate::job::Description,
-    root: Option<BorrowedFd>,
-) -> BootAdvice {
+pub fn boot_advice(device: &Path, job: &Description, root: Option<BorrowedFd>) -> BootAdvice {
     let tags = probe(device);
     let volume = Volume { device, job, tags: &tags };
     let own_table = root.and_then(read_own_fstab).unwrap_or_default();

@@ -6,7 +6,7 @@
 use super::Site;
 use crate::fit::Keeps;
 use crate::report;
-use crate::sys::{inode_flags, statx::statx, subvolume, xattr::Holder};
+use crate::sys::{btrfs::subvolume, inode_flags, statx::statx, xattr::Holder};
 use crate::tree::{Body, Cursor, EntryId, Inode, Timestamp, flag, open_in, visit};
 use fsxform_restore::error::{Context, Result};
 use fsxform_restore::text::escape;

@@ -5,17 +5,19 @@
 use super::site::{Site, TRANSFER};
 use super::skeleton;
 use super::tag::Tagger;
-use super::{Workshop, attributes, out_of_room};
+use super::{Workshop, attributes};
+use crate::engine::out_of_room;
 use crate::phases::layout::{Span, Way, backing_of, shape};
 use crate::{interrupt, report};
 use dm_tables::{Backing, Map};
 use fsxform_restore::device::Buffer;
 use fsxform_restore::error::Result;
 use fsxform_restore::extents::Extent;
-use fsxform_restore::units::{Bytes, DeviceOffset};
+use fsxform_restore::units::{Bytes, DeviceOffset, TargetOffset};
 use nix::fcntl::OFlag;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 /// The least room that a round can do anything with.
 pub const LEAST_ROOM: Bytes = Bytes::mib(8);
@@ -38,7 +40,7 @@ pub fn build(shop: &Workshop) -> Result<Map> {
             // The rest is for the metadata that the round rewrites.
             let mut budget = (room.saturating_sub(LEAST_ROOM / 2) / 4 * 3).align_down(site.block);
             if budget <= SPAN_COST * 2 {
-                return Err(out_of_room());
+                return Err(out_of_room(room));
             }
             while let Some(span) = next.filter(|_| budget > SPAN_COST.max(site.block)) {
                 let now = span.part(Extent::new(span.range.start, span.range.len.min(budget)));
@@ -83,7 +85,7 @@ impl Folder<'_> {
     }
 
     /// Runs `work` on the target so far, with all the room that the map leaves.
-    fn round(&mut self, work: impl FnOnce(&std::path::Path, Bytes) -> Result<()>) -> Result<()> {
+    fn round(&mut self, work: impl FnOnce(&Path, Bytes) -> Result<()>) -> Result<()> {
         let mut room = self.shop.free.clone();
         for (range, backing) in self.map.iter() {
             if let Backing::Device(at) = backing {
@@ -125,7 +127,7 @@ impl Folder<'_> {
 /// The map of `bytes`, which the target wrote at `start` and the store has at `at`.
 fn resolve(
     tagger: Tagger,
-    start: fsxform_restore::units::TargetOffset,
+    start: TargetOffset,
     at: DeviceOffset,
     bytes: &[u8],
     sector: Bytes,

@@ -14,7 +14,7 @@ pub use fold::LEAST_ROOM as LEAST_FOLD_ROOM;
 pub use tag::TAG;
 
 use super::layout::{Span, Way};
-use crate::engine::{Engine, Staging};
+use crate::engine::{Engine, Staging, out_of_room};
 use crate::filesystems::{DataPath, Filesystem, Handover, Mount};
 use crate::fit::Fit;
 use crate::report;
@@ -87,7 +87,7 @@ impl Workshop<'_> {
         let staging = self.engine.staging(origin, self.fit.format.size, store)?;
         match work(&staging) {
             // The target sees a full store as a failing disk, and says so in its own words.
-            Err(_) if staging.overflowed()? => Err(out_of_room()),
+            Err(_) if staging.overflowed()? => Err(out_of_room(store.total())),
             result => Ok((result?, staging.finish()?)),
         }
     }
@@ -113,13 +113,6 @@ impl Workshop<'_> {
 
 fn whole_chunks(room: &ExtentSet<DeviceOffset>) -> ExtentSet<DeviceOffset> {
     room.iter().map(|range| range.shrink_to(CHUNK)).collect()
-}
-
-fn out_of_room() -> Error {
-    Error::refused(
-        "the new filesystem's metadata does not fit in the free space",
-        "Delete some files, or give room elsewhere with --spare, and run it again.",
-    )
 }
 
 fn target_is_full(cause: &Error) -> Error {

@@ -22,7 +22,9 @@ pub fn build(shop: &Workshop, staging: &Staging, handover: Option<Handover>) -> 
 
     let mut mapped: Vec<Span> =
         shop.spans.iter().copied().filter(|span| span.is_mapped()).collect();
-    mapped.sort_by_key(|span| span.place().map(|place| place.start));
+    mapped.sort_unstable_by_key(|span| {
+        (span.place().map(|place| place.start), span.file, span.range)
+    });
     let easel = Easel { site, mount: &mount, staging, locator: &*locator };
     let mut held = placement::place(&easel, handover, mapped, shop.free)?;
     reserve_the_rest(&site, &mut held)?;

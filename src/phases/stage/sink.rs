@@ -18,6 +18,8 @@ const BATCH: usize = 32_768;
 /// From this length on, writing past the page cache is faster.
 const DIRECT: Bytes = Bytes::kib(512);
 const PORTION: Bytes = Bytes::mib(16);
+/// Buffered writes lock their file, so threads do better in different ones.
+const LONGEST_BUFFERED: Bytes = Bytes::mib(256);
 /// A thread may have them all open.
 const SPANS_PER_PORTION: u64 = 128;
 const PAGE: Bytes = Bytes::kib(4);
@@ -37,9 +39,12 @@ pub fn mark_written(easel: &Easel, held: &[Held]) -> Result<Map> {
         sink.pass(&lanes, &lanes.map(|lane| lane.iter().map(|it| it.span).collect()), trim)?;
     }
     for batch in reserved.chunks(BATCH) {
-        sink.pass(&[batch], &portions(batch), |worker, spans| {
-            if worker.site.fit.keeps.checksums { worker.replay(spans) } else { zero(worker, spans) }
-        })?;
+        if easel.site.fit.keeps.checksums {
+            let replay = |worker: &mut Worker, spans: &[Span]| worker.replay(spans);
+            sink.pass(&[batch], &portions(batch, LONGEST_BUFFERED), replay)?;
+        } else {
+            sink.pass(&[batch], &portions(batch, PORTION), zero)?;
+        }
     }
     easel.staging.set_sink(&ExtentSet::new())?;
     Ok(sink.map)
@@ -112,10 +117,10 @@ fn whole(span: Span, landing: Landing) -> Result<Landing> {
 }
 
 /// The batch in order, in shares of work that are about equal.
-fn portions(batch: &[Held]) -> Vec<Vec<Span>> {
+fn portions(batch: &[Held], longest: Bytes) -> Vec<Vec<Span>> {
     let (mut portions, mut filled) = (vec![Vec::new()], Bytes::ZERO);
     for &Held { span, .. } in batch {
-        for range in span.range.chunks(PORTION) {
+        for range in span.range.chunks(longest) {
             if filled >= PORTION {
                 portions.push(Vec::new());
                 filled = Bytes::ZERO;

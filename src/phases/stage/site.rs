@@ -110,9 +110,8 @@ impl Worker<'_> {
                 };
                 site.about(file, written)?;
                 // btrfs holds much room for each dirty file, and stalls when that runs short.
-                if range.len < sweep::LONGEST {
-                    writeback::start(to.as_fd());
-                }
+                writeback::start(to.as_fd());
+                writeback::forget_before(to.as_fd(), range.start.0.saturating_sub(TRANSFER.0));
             }
         }
         Ok(())

@@ -3,7 +3,7 @@
 use super::Site;
 use super::attributes::replace_flags;
 use crate::phases::layout::{shape, storage_of};
-use crate::sys::subvolume;
+use crate::sys::btrfs::subvolume;
 use crate::tree::{Body, Content, Cursor, EntryId, Inode, Storage, flag, open_in, visit};
 use crate::{interrupt, report};
 use bitvec::{bitvec, vec::BitVec};

@@ -5,7 +5,7 @@ mod tails;
 
 pub use outlook::{Cell, Outlook};
 
-use super::layout::{self, Span, shape};
+use super::layout::{self, Span, name_the_file, shape};
 use super::{Options, stage};
 use crate::engine::{Disk, Engine};
 use crate::filesystems::{self, DataPath, Handover, Role};
@@ -51,7 +51,8 @@ pub fn survey(disk: &Disk, options: &Options) -> Result<Survey> {
     let engine = Engine::start(options.engine, disk)?;
     let source = Source::open(&*device, &engine, &options.defaults)?;
     let work = Work::decide(&*device, &source, options)?;
-    let outlook = Outlook::new(disk, engine.name(), &source, options.target, &work)?;
+    let outlook = Outlook::new(disk, engine.name(), &source, options.target, &work)
+        .map_err(|error| name_the_file(error, &work.fit.tree))?;
     Ok(Survey { source, engine, options: options.clone(), work, outlook })
 }
 
@@ -81,10 +82,9 @@ fn refuse_a_job(disk: &Disk) -> Result<()> {
     if job::status(&*disk.device())?.is_none() {
         return Ok(());
     }
-    let path = escape_path(disk.path());
     Err(Error::refused(
-        format!("{path} already holds an fsxform job"),
-        format!("Run `fsxform status {path}` to see how to finish or undo it."),
+        format!("{} already holds an fsxform job", escape_path(disk.path())),
+        "Run `fsxform status DEVICE` to see how to finish or undo it.",
     ))
 }
 
@@ -130,7 +130,8 @@ impl Work {
             DataPath::Reserve(handover) => (fit.block, handover),
             DataPath::Fold => (fit.block.clamp(sector, sector.max(Bytes::kib(4))), None),
         };
-        let mut copied_tails = tails::dirty_tails(device, &fit.tree, block)?;
+        let mut copied_tails = tails::dirty_tails(device, &fit.tree, block)
+            .map_err(|error| name_the_file(error, &fit.tree))?;
         if fit.data_path == DataPath::Fold {
             let too_short = |inode| {
                 let (size, runs) = shape(inode);

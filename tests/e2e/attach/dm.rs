@@ -14,7 +14,8 @@ fn each_filesystem_is_undone_and_kept() {
 
 #[test]
 fn attaching_works_as_on_the_user_engine() {
-    in_guest_with_disks(&[64 * MIB, 24 * MIB], |disks| {
+    in_guest_with_disks(&[64 * MIB, 24 * MIB, 32 * MIB, 64 * MIB], |disks| {
+        a_spare_lends_its_room("dm", &disks[2], &disks[3]);
         a_conversion_is_tried_out("dm", &disks[0]);
         an_attachment_is_exclusive("dm", &Scratch::new().noisy_image("disk.img", 32 * MIB));
         the_room_runs_out("dm", &disks[1]);

@@ -6,7 +6,6 @@ use nix::fcntl::{FallocateFlags, fallocate};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
 
 #[test]
 fn ext4_is_undone_and_kept() {
@@ -40,17 +39,6 @@ fn writes_fail_when_the_room_runs_out() {
 
 fn discard(device: &Path, start: u64, len: u64) {
     run!("blkdiscard", "--force", format!("-o{start}"), format!("-l{len}"), device);
-}
-
-fn put(device: &Path, at: u64, data: &[u8]) {
-    let file = File::options().write(true).open(device).unwrap();
-    file.write_all_at(data, at).unwrap();
-    file.sync_all().unwrap();
-}
-
-fn get(device: &Path, at: u64, len: u64) -> Vec<u8> {
-    drop_cache(device);
-    read_at(&File::open(device).unwrap(), at, len)
 }
 
 #[test]
@@ -180,17 +168,20 @@ fn unmount_dead(mount: Mount) {
 }
 
 #[test]
-fn a_spare_lends_its_room() {
+fn a_spare_gives_more_room() {
     let (disk, elsewhere) = (Disk::new(32 * MIB), Scratch::on_disk());
-    let spare = elsewhere.sparse_image("spare", 64 * MIB);
-    let (device, with_spare) = (disk.path(), ["--spare", spare.to_str().unwrap()]);
-    let original = Original::make(Fs::Ext4, device, &[], |root| fill::to_percent(root, 90, MIB));
-    let attached = Attached::new(device, &with_spare);
-    put(&attached.path, 0, &noise(24 * MIB, 3));
+    a_spare_lends_its_room("user", disk.path(), &elsewhere.sparse_image("spare", 64 * MIB));
+}
+
+#[test]
+fn commit_does_not_speak_of_a_conversion_that_a_mkfs_has_replaced() {
+    let (disk, _) = sample_ext4(48 * MIB);
+    fsxform("convert", disk.path(), &["--to", "ext2"]).success();
+    let attached = Attached::on("user", disk.path());
+    Fs::Exfat.mkfs(&attached.path, &[]);
     attached.detach();
-    fsxform("attach", device, &[]).refused().says("--spare");
-    restore(device, &with_spare).success();
-    original.assert_restored(device);
+    fsxform("commit", disk.path(), &[]).success().says("are committed").never_says("ext2");
+    assert_eq!(blkid(disk.path(), "TYPE"), "exfat");
 }
 
 /// The guest has so little memory that every write must wait for the server to clean pages.

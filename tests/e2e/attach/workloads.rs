@@ -27,7 +27,7 @@ pub fn churned(fs: Fs, device: &Path, round: u64) -> Manifest {
     Manifest::of(mount.path())
 }
 
-/// Churn around a trim, and then a smaller filesystem where the type allows one.
+/// Churn around a trim, and then another size where the type allows a smaller one.
 fn use_heavily(fs: Fs, engine: &str, device: &Path) -> Manifest {
     let attached = Attached::on(engine, device);
     let mount = fs.mount(&attached.path);
@@ -47,6 +47,7 @@ fn use_heavily(fs: Fs, engine: &str, device: &Path) -> Manifest {
     if fs == Fs::Ext4 {
         run!("e2fsck", "-fp", attached.path);
         run!("resize2fs", attached.path, "48M");
+        run!("resize2fs", attached.path, "140M");
     }
     attached.detach();
     assert_eq!((state(device).as_str(), blkid(device, "TYPE").as_str()), ("checkpoint", ""));
@@ -96,6 +97,32 @@ pub fn a_conversion_is_tried_out(engine: &str, device: &Path) {
     let tree = churned(Fs::Ext4, &attached.path, 1);
     attached.detach();
     keep(device, Fs::Ext4, &tree);
+}
+
+/// The writes need more room than the device has.
+pub fn a_spare_lends_its_room(engine: &str, device: &Path, spare: &Path) {
+    let with_spare = ["--spare", spare.to_str().unwrap()];
+    let original = Original::make(Fs::Ext4, device, &[], |root| fill::to_percent(root, 90, MIB));
+    let attached = Attached::new(device, &[&["--engine", engine], &with_spare[..]].concat());
+    put(&attached.path, 0, &noise(24 * MIB, 3));
+    attached.detach();
+    fsxform("attach", device, &[]).refused().says("--spare");
+    let attached = Attached::new(device, &[&["--read-only"], &with_spare[..]].concat());
+    assert!(get(&attached.path, 0, 24 * MIB) == noise(24 * MIB, 3));
+    attached.detach();
+    restore(device, &with_spare).success();
+    original.assert_restored(device);
+}
+
+pub fn put(device: &Path, at: u64, data: &[u8]) {
+    let file = File::options().write(true).open(device).unwrap();
+    file.write_all_at(data, at).unwrap();
+    file.sync_all().unwrap();
+}
+
+pub fn get(device: &Path, at: u64, len: u64) -> Vec<u8> {
+    drop_cache(device);
+    read_at(&File::open(device).unwrap(), at, len)
 }
 
 /// Nothing else gets the real device meanwhile, and nothing takes away one that is in use.

@@ -41,6 +41,7 @@ fn holes_times_xattrs_the_label_and_the_uuid_are_listed_with_their_paths() {
     });
     run!("e2label", disk.path(), "a rather long one");
     let plan = plan(disk.path(), Fs::Exfat, &[]);
+    assert_eq!(plan["notes"][0], "The root directory of exfat has no times of its own.");
     assert_eq!(lost(&plan, "holes"), ["/sparse"]);
     assert_eq!(lost(&plan, "time-range"), ["/old"]);
     assert_eq!(lost(&plan, "time-precision"), ["/sparse"]);

@@ -26,6 +26,19 @@ fn ext4_gets_the_features_and_inodes_that_the_tree_needs() {
 }
 
 #[test]
+fn a_crowded_directory_gets_a_deeper_index_and_more_room_for_inodes() {
+    let disk = Disk::new(SIZE);
+    let original = Original::make(Fs::Ext4, disk.path(), &["-N", "30000"], |root| {
+        (0..23_000).for_each(|index| fs::write(root.join(format!("{index:0100}")), "").unwrap());
+    });
+    convert(disk.path(), Fs::Xfs, "", &["--mkfs-options", "-i size=2048"]);
+    assert_ne!(run!("xfs_db", "-rc", "sb", "-c", "p imax_pct", disk.path()), "imax_pct = 25\n");
+    convert(disk.path(), Fs::Ext4, "", &["--mkfs-options", "-b 1024"]);
+    assert!(run!("dumpe2fs", "-h", disk.path()).contains("large_dir"));
+    original.assert_holds_tree(Fs::Ext4, disk.path(), &[]);
+}
+
+#[test]
 fn mkfs_options_narrow_the_limits() {
     let disk = volume(Fs::Ext4, SIZE, |root| {
         awkward::times(root);

@@ -2,6 +2,7 @@
 
 mod btrfs;
 mod fat;
+mod features;
 mod limits;
 mod matrix;
 mod ntfs;

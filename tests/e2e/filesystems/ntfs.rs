@@ -103,6 +103,16 @@ fn streams_become_xattrs_and_oversized_ones_a_listed_loss() {
 }
 
 #[test]
+fn a_hidden_file_is_a_listed_loss() {
+    let disk = volume(Fs::Ntfs, SIZE, |root| {
+        fs::write(root.join("plain"), "x").unwrap();
+        fs::write(root.join("hidden"), "x").unwrap();
+        awkward::set_xattr(&root.join("hidden"), "system.ntfs_attrib", &0x2u32.to_ne_bytes());
+    });
+    assert_eq!(lost(&plan(disk.path(), Fs::Ext4, &[]), "dos-attributes"), ["/hidden"]);
+}
+
+#[test]
 fn filtered_files_and_long_names_are_blockers() {
     let long = "\u{65e5}".repeat(100);
     let disk = volume(Fs::Ntfs, SIZE, |root| {

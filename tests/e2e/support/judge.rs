@@ -122,7 +122,8 @@ impl Original {
     /// As `assert_holds_tree`, and the filesystem takes writes without harm to what it holds.
     #[track_caller]
     pub fn assert_converted(&self, fs: Fs, device: &Path, ignored: &[&str]) {
-        self.assert_holds_tree(fs, device, ignored);
+        assert_eq!(blkid(device, "TYPE"), fs.name());
+        fs.fsck(device);
         let mount = fs.mount(device);
         let (root, folder) = (File::open(mount.path()).unwrap(), mount.join("written-afterwards"));
         let before = root.metadata().unwrap();

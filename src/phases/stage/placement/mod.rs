@@ -102,7 +102,7 @@ pub fn place(
         steer::give_up_reserve(easel)?;
     }
     if handover == Handover::Refill {
-        refill::prepare(easel, &mut canvas, &spans)?;
+        refill::prepare(easel, &mut canvas, &spans, source_free)?;
     } else {
         // Punching a hole may itself need a block.
         canvas.fill(easel, Bytes::gib(8), Bytes::mib(1))?;

@@ -5,34 +5,46 @@ use super::{Allocation, Canvas, Claim, Easel};
 use crate::phases::layout::Span;
 use crate::phases::stage::site::reserve;
 use crate::phases::stage::skeleton;
-use crate::sys::btrfs_space;
+use crate::sys::btrfs::space::metadata_room;
 use crate::{interrupt, report};
 use fsxform_restore::error::{Context, Result};
-use fsxform_restore::extents::Extent;
-use fsxform_restore::units::Bytes;
+use fsxform_restore::extents::{Extent, ExtentSet};
+use fsxform_restore::units::{Bytes, DeviceOffset};
 use nix::fcntl::OFlag;
 
 /// The longest extent that btrfs preallocates.
 const STEP: Bytes = Bytes::mib(256);
 
+/// The largest chunk on one device.
+const CHUNK: Bytes = Bytes::gib(1);
 /// What btrfs holds back for the transactions in flight, beyond what they end up using.
 const WORKING_ROOM: Bytes = Bytes::mib(8);
 
 /// Creates the skeleton, and a canvas that leaves nothing unallocated: btrfs would rather make a
 /// new chunk than put a small extent among large ones.
-pub fn prepare(easel: &Easel, canvas: &mut Canvas, spans: &[Span]) -> Result<()> {
+pub fn prepare(
+    easel: &Easel,
+    canvas: &mut Canvas,
+    spans: &[Span],
+    source_free: &ExtentSet<DeviceOffset>,
+) -> Result<()> {
     skeleton::create(&easel.site)?;
-    make_metadata_chunks(easel, canvas, spans)?;
+    let extents = Bytes(400) * spans.len() as u64;
+    let checksums = spans.iter().map(|span| span.range.len).sum::<Bytes>() / 600;
+    // Checksums come once the canvas is gone, when btrfs can reuse the chunks that fell empty.
+    let empty: Bytes =
+        source_free.iter().map(|run| run.len.saturating_sub(CHUNK).align_down(CHUNK)).sum();
+    let homeless = if empty >= checksums * 2 + CHUNK * 8 { Bytes::ZERO } else { checksums };
+    make_metadata_chunks(easel, canvas, WORKING_ROOM + extents + homeless)?;
     canvas.fill(easel, STEP, Bytes::ZERO)
 }
 
 /// The metadata chunks for what is to come must be made before the canvas fills the device.
 /// No call asks for one, but a mount option makes one follow each data chunk.
-fn make_metadata_chunks(easel: &Easel, canvas: &mut Canvas, spans: &[Span]) -> Result<()> {
+fn make_metadata_chunks(easel: &Easel, canvas: &mut Canvas, to_come: Bytes) -> Result<()> {
     easel.site.sync()?;
-    let data: Bytes = spans.iter().map(|span| span.range.len).sum();
-    let to_come = WORKING_ROOM + data / 600 + Bytes(400) * spans.len() as u64;
-    let lacks_room = || btrfs_space::metadata_room(easel.site.root).map(|room| room < to_come);
+
+    let lacks_room = || metadata_room(easel.site.root).map(|room| room < to_come);
     if !lacks_room()? {
         return Ok(());
     }

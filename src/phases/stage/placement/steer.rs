@@ -11,7 +11,6 @@ use fsxform_restore::error::{Context, Result};
 use fsxform_restore::extents::{Extent, ExtentSet};
 use fsxform_restore::units::{Bytes, FileOffset, TargetOffset};
 use nix::fcntl::OFlag;
-use nix::sys::stat::{fstat, major, minor};
 use std::fs::{self, File};
 use std::os::fd::AsFd;
 use std::path::Path;
@@ -88,9 +87,7 @@ fn swap(easel: &Easel, canvas: &Canvas, mut claims: &[Claim], task: &report::Tas
 
 /// Lets the canvas have the blocks that ext4 holds back for its trees, which lie in one long run.
 pub fn give_up_reserve(easel: &Easel) -> Result<()> {
-    let number = fstat(easel.site.root)?.st_dev;
-    let device = fs::read_link(format!("/sys/dev/block/{}:{}", major(number), minor(number)))?;
-    let settings = Path::new("/sys/fs/ext4").join(device.file_name().unwrap_or_default());
+    let settings = Path::new("/sys/fs/ext4").join(easel.mount.device_name()?);
     fs::write(settings.join("reserved_clusters"), "0").context("setting ext4's reserve")
 }
 

@@ -1,5 +1,8 @@
 //! The ioctls that read btrfs's trees and its list of devices.
 
+pub mod space;
+pub mod subvolume;
+
 use nix::errno::Errno;
 use std::fs::File;
 use std::io;
@@ -31,6 +34,18 @@ struct Search {
 struct VolumeName {
     fd: i64,
     name: [u8; 4088],
+}
+
+impl VolumeName {
+    /// It must not be empty, which to some calls means everything.
+    fn new(name: &[u8]) -> nix::Result<Self> {
+        let mut request = Self { fd: 0, name: [0; _] };
+        if !(1..request.name.len()).contains(&name.len()) {
+            return Err(Errno::EINVAL);
+        }
+        request.name[..name.len()].copy_from_slice(name);
+        Ok(request)
+    }
 }
 
 nix::ioctl_readwrite_bad!(tree_search, nix::request_code_readwrite!(MAGIC, 17, 112), Search);
@@ -91,13 +106,7 @@ fn take_item<'a>(answer: &mut &'a [u8]) -> Option<Item<'a>> {
 
 /// Makes the kernel forget one device that is not mounted.
 pub fn forget_device(device: &Path) -> io::Result<()> {
-    let mut request = VolumeName { fd: 0, name: [0; 4088] };
-    let path = device.as_os_str().as_bytes();
-    // An empty name would mean every device.
-    if !(1..request.name.len()).contains(&path.len()) {
-        return Err(Errno::EINVAL.into());
-    }
-    request.name[..path.len()].copy_from_slice(path);
+    let request = VolumeName::new(device.as_os_str().as_bytes())?;
     let control = File::open("/dev/btrfs-control")?;
     // SAFETY: the kernel only reads the request.
     unsafe { forget_dev(control.as_raw_fd(), &request) }?;

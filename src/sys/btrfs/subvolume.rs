@@ -1,17 +1,9 @@
 //! Creating btrfs subvolumes, and the two settings of one that are not an inode's.
 
-use super::btrfs::{self, Item};
-use nix::errno::Errno;
+use super::{Item, VolumeName, search};
 use std::os::fd::{AsRawFd, BorrowedFd};
 
-/// The kernel's `struct btrfs_ioctl_vol_args`.
-#[repr(C)]
-struct Request {
-    unused: i64,
-    name: [u8; 4088],
-}
-
-nix::ioctl_write_ptr!(create_ioctl, 0x94, 14, Request);
+nix::ioctl_write_ptr!(create_ioctl, 0x94, 14, VolumeName);
 
 nix::ioctl_readwrite!(lookup_ioctl, 0x94, 18, [u64; 512]);
 nix::ioctl_write_ptr!(set_default_ioctl, 0x94, 19, u64);
@@ -40,7 +32,7 @@ pub fn make_read_only(subvolume: BorrowedFd) -> nix::Result<()> {
 pub fn is_default(subvolume: BorrowedFd) -> nix::Result<bool> {
     let (id, mut found) = (id(subvolume)?.to_le_bytes(), false);
     let check = |item: Item| found |= item.kind == DIRECTORY_ITEM && item.data.starts_with(&id);
-    btrfs::search(subvolume, ROOT_TREE, ROOT_TREE_DIRECTORY..=ROOT_TREE_DIRECTORY, check)?;
+    search(subvolume, ROOT_TREE, ROOT_TREE_DIRECTORY..=ROOT_TREE_DIRECTORY, check)?;
     Ok(found)
 }
 
@@ -59,8 +51,7 @@ fn id(subvolume: BorrowedFd) -> nix::Result<u64> {
 }
 
 pub fn create(parent: BorrowedFd, name: &[u8]) -> nix::Result<()> {
-    let mut request = Request { unused: 0, name: [0; _] };
-    request.name.get_mut(..name.len()).ok_or(Errno::ENAMETOOLONG)?.copy_from_slice(name);
+    let request = VolumeName::new(name)?;
     // SAFETY: the kernel only reads `request`, which outlives the call.
     unsafe { create_ioctl(parent.as_raw_fd(), &request) }.map(drop)
 }
