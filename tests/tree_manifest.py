@@ -41,6 +41,7 @@ PORTABLE_FLAGS = {
     0x20000000: "projinherit",
 }
 BLOCK = 4096
+ZEROS = bytes(BLOCK)
 # Holes and preallocation are compared in units that no filesystem's block exceeds.
 GRAIN = 65536
 
@@ -78,16 +79,26 @@ def narrowed(spans: Iterable[Span], unit: int) -> list[Span]:
     return joined((start + -start % unit, end - end % unit) for start, end in joined(spans))
 
 
+def nonzero_runs(offset: int, chunk: bytes) -> Iterator[tuple[int, bytes]]:
+    """The parts of a chunk that lie outside its blocks of zeros."""
+    if len(chunk) % BLOCK == 0 and 0 not in memoryview(chunk).cast("Q")[:: BLOCK // 8]:
+        yield offset, chunk
+        return
+    for at in range(0, len(chunk), BLOCK):
+        if not ZEROS.startswith(block := chunk[at : at + BLOCK]):
+            yield offset + at, block
+
+
 def content_digest(fd: int, size: int) -> str:
-    """Hash the non-zero blocks with their offsets, so that holes equal written zeros."""
-    digest, zeros = hashlib.sha1(), bytes(BLOCK)
+    """Hash the non-zero blocks and where they resume, so that holes equal written zeros."""
+    digest, reached = hashlib.sha1(), 0
     for start, end in widened(data_spans(fd, size), BLOCK):
         for offset in range(start, end, 1 << 20):
-            chunk = os.pread(fd, min(1 << 20, end - offset), offset)
-            for at in range(0, len(chunk), BLOCK):
-                block = chunk[at : at + BLOCK]
-                if not zeros.startswith(block):
-                    digest.update(struct.pack("<Q", offset + at) + block)
+            for at, data in nonzero_runs(offset, os.pread(fd, min(1 << 20, end - offset), offset)):
+                if at != reached:
+                    digest.update(struct.pack("<QQ", reached, at))
+                digest.update(data)
+                reached = at + len(data)
     return digest.hexdigest()
 
 

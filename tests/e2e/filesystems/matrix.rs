@@ -25,19 +25,20 @@ fn make_source() {
     let source = filesystem("SOURCE");
     // With two copies of its metadata, a small btrfs cannot get so full.
     let options: &[&str] = if source == Fs::Btrfs { &["-m", "single"] } else { &[] };
-    sample::make(source, &path("DEVICE"), options, percent).save(&path("FOLDER"));
+    sample::make(source, &path("DEVICE"), options, percent).save_without_blocks(&path("FOLDER"));
 }
 
 #[test]
 #[ignore = "a step of scripts/matrix"]
 fn judge_undo() {
-    Original::load(&path("FOLDER")).assert_same_blocks(&path("DEVICE"));
+    let original = Original::load_without_blocks(&path("FOLDER"));
+    original.with_blocks_of(&path("FOLDER").join("image")).assert_same_blocks(&path("DEVICE"));
 }
 
 #[test]
 #[ignore = "a step of scripts/matrix"]
 fn judge_target() {
-    let original = Original::load(&path("FOLDER"));
+    let original = Original::load_without_blocks(&path("FOLDER"));
     sample::assert_converted(
         &original,
         filesystem("SOURCE"),

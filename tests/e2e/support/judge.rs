@@ -68,23 +68,34 @@ impl Original {
                 range.clone().step_by(MIB as usize).map(move |at| (at, MIB.min(range.end - at)))
             })
             .collect();
+        Self { fs, manifest, used, bytes: Vec::new() }.with_blocks_of(device)
+    }
+
+    pub fn with_blocks_of(mut self, device: &Path) -> Self {
         let file = File::open(device).unwrap();
-        let mut bytes = Vec::new();
-        for &(at, len) in &used {
-            bytes.extend_from_slice(&read_at(&file, at, len));
+        for &(at, len) in &self.used {
+            self.bytes.extend_from_slice(&read_at(&file, at, len));
         }
-        Self { fs, manifest, used, bytes }
+        self
     }
 
     /// Keeps the record in a folder, for another boot of the guest.
     pub fn save(&self, folder: &Path) {
-        fs::write(folder.join("original.json"), serde_json::to_vec(self).unwrap()).unwrap();
+        self.save_without_blocks(folder);
         fs::write(folder.join("original.bytes"), &self.bytes).unwrap();
     }
 
+    pub fn save_without_blocks(&self, folder: &Path) {
+        fs::write(folder.join("original.json"), serde_json::to_vec(self).unwrap()).unwrap();
+    }
+
     pub fn load(folder: &Path) -> Self {
-        let record = serde_json::from_slice(&fs::read(folder.join("original.json")).unwrap());
-        Self { bytes: fs::read(folder.join("original.bytes")).unwrap(), ..record.unwrap() }
+        let bytes = fs::read(folder.join("original.bytes")).unwrap();
+        Self { bytes, ..Self::load_without_blocks(folder) }
+    }
+
+    pub fn load_without_blocks(folder: &Path) -> Self {
+        serde_json::from_slice(&fs::read(folder.join("original.json")).unwrap()).unwrap()
     }
 
     /// The offset of the first byte in use that is not as it was.
