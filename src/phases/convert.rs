@@ -8,6 +8,7 @@ use crate::engine::{Choice, Disk, Engine};
 use crate::filesystems::{self, Filesystem, Role};
 use crate::job::{self, Description, Job, Plan, State};
 use crate::report;
+use crate::sys::memory;
 use fsxform_restore::error::{Error, Kind, Result};
 
 /// Ends with the new filesystem in place under the log, checked, and not yet committed.
@@ -24,6 +25,7 @@ pub fn convert(disk: &Disk, survey: Survey) -> Result<Job> {
     let (source_closed, target_closed) = rayon::join(|| source.close(), || verified.close());
     source_closed.and(target_closed).map_err(intact)?;
 
+    memory::release_unused();
     let mut job = Job::arm(disk.device(), plan)?;
     finish(&mut job, &engine, options.target).map_err(|error| name_the_file(error, &tree))?;
     Ok(job)
@@ -59,6 +61,7 @@ fn plan(disk: &Disk, survey: &Survey) -> Result<(Plan, Verified)> {
         free: &free,
     };
     let map = shop.stage(work.handover)?;
+    memory::release_unused();
     let verified = verify::staged(&shop, &map, options.verify)?;
     let format = &work.fit.format;
     let description = Description {

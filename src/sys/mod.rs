@@ -8,6 +8,7 @@ pub mod dos_attributes;
 pub mod inode_flags;
 pub mod input;
 pub mod loop_device;
+pub mod memory;
 pub mod mount;
 pub mod remap;
 pub mod server;

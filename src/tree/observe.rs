@@ -69,7 +69,8 @@ pub fn observe(
     let body = match (kind, &file) {
         (libc::S_IFREG, Some(file)) => {
             let size = Bytes(status.stx_size);
-            let runs = locate(file.as_fd(), size)?.into();
+            // Shrinking the vector in place would strand its spare room, for every file.
+            let runs = locate(file.as_fd(), size)?.as_slice().into();
             Body::File { size, content: Content::Source { entry, runs } }
         }
         (libc::S_IFDIR, _) => Body::Directory {

@@ -4,6 +4,7 @@ use super::fuse::{self, Export};
 use super::volumes::{Served, Volumes};
 use crate::engine::Disk;
 use crate::engine::helper::{self, Channel};
+use crate::sys::memory;
 use dm_tables::{DeviceNumber, Table};
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
@@ -49,6 +50,7 @@ fn answer(parent: &Channel, volumes: &Arc<Volumes>) -> std::io::Result<()> {
         Request::Written(number) => parent.send_outcome(volumes.written(number)),
         Request::Remove(number) => {
             volumes.remove(number);
+            memory::release_unused();
             parent.send_outcome(Ok(()))
         }
     }
