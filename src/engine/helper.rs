@@ -101,6 +101,8 @@ pub fn spawn(name: &str, device: &Path) -> Result<(Child, Channel)> {
         command.arg0("fsxform").arg(name).arg(device).stdin(OwnedFd::from(theirs));
         // With an arena for each thread, each would grow to the size of the whole cache.
         command.env("MALLOC_ARENA_MAX", "1");
+        // FUSE's buffers are large and mostly unused, which costs nothing if they are mapped anew.
+        command.env("MALLOC_MMAP_THRESHOLD_", "8388608").env("MALLOC_TRIM_THRESHOLD_", "16777216");
         Ok((command.stdout(Stdio::null()).stderr(Stdio::null()).spawn()?, Channel(ours)))
     };
     start().context("cannot start the block server")

@@ -1,6 +1,6 @@
 //! Running the phases in order, and saying what state a failure leaves.
 
-use super::layout::name_the_file;
+use super::layout::{Span, name_the_file};
 use super::stage::Workshop;
 use super::survey::Survey;
 use super::verify::{self, Verified};
@@ -12,10 +12,10 @@ use crate::sys::memory;
 use fsxform_restore::error::{Error, Kind, Result};
 
 /// Ends with the new filesystem in place under the log, checked, and not yet committed.
-pub fn convert(disk: &Disk, survey: Survey) -> Result<Job> {
-    let planned = survey.verdict().and_then(|()| plan(disk, &survey));
+pub fn convert(disk: &Disk, mut survey: Survey) -> Result<Job> {
+    let spans = std::mem::take(&mut survey.work.spans);
+    let planned = survey.verdict().and_then(|()| plan(disk, &survey, spans));
     let Survey { source, engine, options, work, .. } = survey;
-    drop(work.spans);
     let tree = work.fit.tree;
     let name = source.filesystem.name();
     let intact =
@@ -42,7 +42,7 @@ pub fn resume(disk: &Disk, mut job: Job, choice: Choice) -> Result<Job> {
 }
 
 /// Stages and verifies. It writes only to the source's free space.
-fn plan(disk: &Disk, survey: &Survey) -> Result<(Plan, Verified)> {
+fn plan(disk: &Disk, survey: &Survey, spans: Vec<Span>) -> Result<(Plan, Verified)> {
     let Survey { source, engine, options, work, .. } = survey;
     let device = disk.device();
     let mut free = source.free.clone();
@@ -56,11 +56,12 @@ fn plan(disk: &Disk, survey: &Survey) -> Result<(Plan, Verified)> {
         source_root: source.mount.root(),
         target: options.target,
         fit: &work.fit,
-        spans: &work.spans,
+        spans: &[],
         block: work.block,
         free: &free,
     };
-    let map = shop.stage(work.handover)?;
+    let map = Workshop { spans: &spans, ..shop }.stage(work.handover)?;
+    drop(spans);
     memory::release_unused();
     let verified = verify::staged(&shop, &map, options.verify)?;
     let format = &work.fit.format;

@@ -36,7 +36,6 @@ impl Trial {
             writable: true,
             direct: false,
         };
-
         loop_device::bind(&self.0, settings).context("attaching a trial device")
     }
 

@@ -42,7 +42,6 @@ impl Filesystem for Xfs {
 
     fn inspect(&self, device: &dyn Device) -> Result<Volume> {
         let raw = fields::read(device, 0, 512)?;
-
         if raw.big_endian(48, 8) == 0 {
             return Err(external_journal());
         }
@@ -71,7 +70,7 @@ impl Filesystem for Xfs {
 
     fn check(&self, view: &Path) -> Result<()> {
         // Left alone, its cache grows to three quarters of the machine's memory.
-        let output = PROFILE.fsck.command().args(["-n", "-o", "bhash=1024"]).arg(view).output()?;
+        let output = PROFILE.fsck.command().args(["-n", "-o", "bhash=512"]).arg(view).output()?;
         if output.text.contains("valuable metadata changes in a log") {
             return Err(dirty("xfs", FSCK));
         }

@@ -14,7 +14,6 @@ use nix::fcntl::OFlag;
 
 /// The longest extent that btrfs preallocates.
 const STEP: Bytes = Bytes::mib(256);
-
 /// The largest chunk on one device.
 const CHUNK: Bytes = Bytes::gib(1);
 /// What btrfs holds back for the transactions in flight, beyond what they end up using.
@@ -43,7 +42,6 @@ pub fn prepare(
 /// No call asks for one, but a mount option makes one follow each data chunk.
 fn make_metadata_chunks(easel: &Easel, canvas: &mut Canvas, to_come: Bytes) -> Result<()> {
     easel.site.sync()?;
-
     let lacks_room = || metadata_room(easel.site.root).map(|room| room < to_come);
     if !lacks_room()? {
         return Ok(());
