@@ -97,18 +97,24 @@ def measure(device: Path, work: Callable[[], object]) -> Cost:
         )
 
 
+def own_memory(pid: int) -> int:
+    """Resident bytes, with shared pages divided: a forked child shows all of its parent's."""
+    with suppress(OSError):
+        if found := re.search(r"\nPss: +(\d+)", Path(f"/proc/{pid}/smaps_rollup").read_text()):
+            return int(found[1]) * 1024
+    return 0
+
+
 def family_memory(ancestor: int) -> int:
-    """The resident bytes of a process and all its descendants."""
-    parents, resident = {}, {}
+    """The memory of a process and all its descendants."""
+    parents = {}
     for stat in Path("/proc").glob("[0-9]*/stat"):
         with suppress(OSError):
-            fields = stat.read_text().rpartition(")")[2].split()
-            parents[int(stat.parent.name)] = int(fields[1])
-            resident[int(stat.parent.name)] = int(fields[21]) * os.sysconf("SC_PAGE_SIZE")
+            parents[int(stat.parent.name)] = int(stat.read_text().rpartition(")")[2].split()[1])
     family = {ancestor}
     while more := {pid for pid, parent in parents.items() if parent in family} - family:
         family |= more
-    return sum(resident.get(pid, 0) for pid in family)
+    return sum(map(own_memory, family))
 
 
 def time_and_memory(*command: str | Path) -> tuple[float, int]:

@@ -27,7 +27,11 @@ pub fn convert(disk: &Disk, mut survey: Survey) -> Result<Job> {
 
     memory::release_unused();
     let mut job = Job::arm(disk.device(), plan)?;
-    finish(&mut job, &engine, options.target).map_err(|error| name_the_file(error, &tree))?;
+    job.relocate().map_err(|error| name_the_file(error, &tree))?;
+    // The fsck may need as much memory.
+    drop(tree);
+    memory::release_unused();
+    check_result(&mut job, &engine, options.target)?;
     Ok(job)
 }
 
@@ -36,7 +40,9 @@ pub fn resume(disk: &Disk, mut job: Job, choice: Choice) -> Result<Job> {
     if matches!(job.state(), State::Converting | State::Restoring) {
         let target = filesystems::by_name(&job.description().target)?;
         target.require(Role::Source)?;
-        finish(&mut job, &Engine::start(choice, disk)?, target)?;
+        let engine = Engine::start(choice, disk)?;
+        job.relocate()?;
+        check_result(&mut job, &engine, target)?;
     }
     Ok(job)
 }
@@ -85,9 +91,8 @@ fn plan(disk: &Disk, survey: &Survey, spans: Vec<Span>) -> Result<(Plan, Verifie
     Ok((plan, verified))
 }
 
-/// Moves the blocks, then has the target's own fsck look at them where they really are.
-fn finish(job: &mut Job, engine: &Engine, target: &dyn Filesystem) -> Result<()> {
-    job.relocate()?;
+/// Has the target's own fsck look at the blocks where they really are.
+fn check_result(job: &mut Job, engine: &Engine, target: &dyn Filesystem) -> Result<()> {
     let _task = report::Task::waiting("checking the result");
     let view = engine.view(&job.view(), job.description().size)?;
     target.check(view.path()).map_err(|error| {
